@@ -1,0 +1,3 @@
+from shoemodel.cli.main import main
+
+raise SystemExit(main())

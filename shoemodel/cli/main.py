@@ -1,0 +1,86 @@
+"""The ``shoemodel`` command.
+
+Each subcommand is a module with ``add_arguments(parser)`` and ``run(args)``, and its docstring is
+its help. Only the chosen one is imported, and it imports JAX only inside ``run``.
+"""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from shoemodel._version import __version__
+from shoemodel.data.errors import InputError, SamplingError, ShoemodelWarning
+
+COMMANDS = {
+    "demo": "run the whole job on generated shoes, offline",
+    "import-jesa": "turn the published JESA files into a dataset",
+    "prepare": "turn a scan and its marks into a print, or a manifest into a dataset",
+    "split": "split a dataset into training and test shoes",
+    "fit": "draw from a model's posterior",
+    "score": "score a fit on held-out shoes",
+    "compare": "fit and score several models, as the paper does",
+    "check-pairs": "compare real and predicted distances between accidentals",
+    "simulate": "simulate accidentals on a contact surface",
+    "rmp": "give a print's random match probability",
+    "calibrate": "compare predicted and observed chance matches",
+    "plot": "draw shoes, posteriors and scores",
+}
+
+
+def build_parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="shoemodel",
+        description="Model the accidentals on shoe soles, and give match probabilities.",
+        epilog="Start with `shoemodel demo`. Every command has its own --help.",
+    )
+    parser.add_argument("--version", action="version", version=f"shoemodel {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, formatter_class=argparse.RawDescriptionHelpFormatter
+        )
+        if name == chosen:
+            module = import_module(f"shoemodel.cli.{name.replace('-', '_')}")
+            command.description = module.__doc__
+            module.add_arguments(command)
+            command.add_argument("--json", action="store_true", help="print the result as JSON")
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    args = build_parser(arguments[0] if arguments else None).parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ShoemodelWarning)
+        shown: set[str] = set()
+
+        def show(message: Warning | str, *_: object, **__: object) -> None:
+            if str(message) not in shown:
+                shown.add(str(message))
+                print(f"warning: {message}", file=sys.stderr)
+
+        warnings.showwarning = show
+        try:
+            args.run(args)
+        except InputError as error:
+            return _fail(str(error), 2)
+        except SamplingError as error:
+            return _fail(str(error), 1)
+        except BrokenPipeError:
+            # The reader, such as `head`, has left. Python would complain again on exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except OSError as error:
+            return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 2)
+        except KeyboardInterrupt:
+            return _fail("interrupted", 130)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"error: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,33 @@
+"""Printing a command's result."""
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+
+def emit(args: argparse.Namespace, result: Mapping[str, Any], text: str) -> None:
+    """Print ``result`` as strict JSON under ``--json``, and ``text`` otherwise."""
+    print(json.dumps(_plain(result), indent=2, allow_nan=False) if args.json else text)
+
+
+def say(message: str) -> None:
+    """Report progress, away from the results."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, PurePath) else value

@@ -1,0 +1,1 @@
+"""The grid's frame, shoes and prints, readers and writers. No JAX."""

@@ -1,0 +1,1 @@
+"""Held-out density, baselines, comparison and predictive checks."""

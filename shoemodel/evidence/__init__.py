@@ -1,0 +1,1 @@
+"""Match rule, match probability, likelihood ratio and calibration."""

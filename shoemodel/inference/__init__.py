@@ -1,0 +1,1 @@
+"""Gibbs blocks, sweeps, running chains, diagnostics, the fit and its file."""

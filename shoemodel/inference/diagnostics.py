@@ -1,0 +1,86 @@
+"""R-hat, effective sample size and the verdict on them, through ArviZ 0.23 or 1.x."""
+
+import warnings
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+MAX_R_HAT = 1.01
+MIN_ESS = 400.0
+_LEAST_DRAWS = 4  # ArviZ's own minimum
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The worst rank-normalised split R-hat and bulk ESS, and the parameters that have them.
+
+    A figure is NaN where it cannot be computed: one chain, too few draws, or a stuck parameter.
+    """
+
+    r_hat: float
+    r_hat_parameter: str
+    ess: float
+    ess_parameter: str
+
+    @property
+    def converged(self) -> bool:
+        return self.r_hat <= MAX_R_HAT and self.ess >= MIN_ESS
+
+    @property
+    def verdict(self) -> str:
+        if np.isnan(self.r_hat) or np.isnan(self.ess):
+            return (
+                "Not converged: R-hat needs at least two chains that move, of at least "
+                f"{_LEAST_DRAWS} draws each. Fit again with more chains or draws."
+            )
+        figures = (
+            f"the worst R-hat is {self.r_hat:.4f} ({self.r_hat_parameter}; at most {MAX_R_HAT} is "
+            f"needed) and the lowest bulk ESS is {np.floor(self.ess):.0f} ({self.ess_parameter}; "
+            f"at least {MIN_ESS:.0f} is needed)."
+        )
+        if self.converged:
+            return f"Converged: {figures}"
+        return f"Not converged: {figures} Fit again with more draws."
+
+
+def import_arviz() -> ModuleType:
+    """ArviZ, without the notice about its next major version that 0.23 prints on import."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def as_arviz(posterior: xr.Dataset, sample_stats: xr.Dataset) -> Any:
+    az = import_arviz()
+    groups = {"posterior": posterior}
+    if sample_stats.data_vars:
+        groups["sample_stats"] = sample_stats
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def diagnose(posterior: xr.Dataset) -> Convergence:
+    if posterior.sizes["chain"] < 2 or posterior.sizes["draw"] < _LEAST_DRAWS:
+        return Convergence(np.nan, "", np.nan, "")
+    az = import_arviz()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        r_hats = _by_label(az.rhat(posterior))
+        sizes = _by_label(az.ess(posterior, method="bulk"))
+    # argmax and argmin stop at the first NaN, so a stuck parameter counts as the worst.
+    highest = list(r_hats)[int(np.argmax(list(r_hats.values())))]
+    lowest = list(sizes)[int(np.argmin(list(sizes.values())))]
+    return Convergence(r_hats[highest], highest, sizes[lowest], lowest)
+
+
+def _by_label(figures: xr.Dataset) -> dict[str, float]:
+    return {
+        f"{name}{list(index) if index else ''}": float(value)
+        for name, variable in figures.data_vars.items()
+        for index, value in np.ndenumerate(variable.values)
+    }

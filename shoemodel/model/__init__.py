@@ -1,0 +1,1 @@
+"""Priors, contact shapes, kernel, log-density and simulation. No I/O."""

@@ -1,0 +1,74 @@
+"""What every model says about one contact surface, given one posterior draw.
+
+Simulation, predictive checks and match probabilities see a model only through this interface.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+Draw = Mapping[str, jax.Array]
+
+
+class Field(Protocol):
+    """A shoe's own Gaussian field: a pytree that maps standard normal noise linearly to cells."""
+
+    @property
+    def size(self) -> int:
+        """The length of the noise vector, known at compile time."""
+        ...
+
+    def __call__(self, noise: jax.Array) -> jax.Array:
+        """The field on ``[rows, columns]``."""
+        ...
+
+
+class Intensity(NamedTuple):
+    """The law of one shoe's accidentals::
+
+        mu(a)  proportional to  weights(a) * exp(field(noise)(a)) * eps(a)
+        noise ~ Normal(0, I),   eps(a) ~ Gamma(q, 1)
+
+    Given mu, each accidental draws a cell from it, moves by the kernel, and is uniform where it
+    lands. ``q`` is None without scores, ``field`` is None without a field, and the kappas are
+    ``[1.0]`` without a kernel.
+    """
+
+    weights: jax.Array  # [rows, columns], 0 outside the support
+    q: jax.Array | None
+    kappa_h: jax.Array  # [reach + 1]
+    kappa_v: jax.Array  # [reach + 1]
+    field: Field | None = None
+
+
+class Family(Protocol):
+    """A model's specification: a frozen dataclass of plain values, so static under ``jit``."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def reach(self) -> int:
+        """How many cells an accidental can move from where it arose."""
+        ...
+
+    @property
+    def has_field(self) -> bool: ...
+
+    def intensity(self, draw: Draw, contact: jax.Array, support: jax.Array) -> Intensity:
+        """Pure JAX. ``draw`` holds one draw of the fit's posterior variables."""
+        ...
+
+
+def draw_cell_weights(key: jax.Array, intensity: Intensity) -> jax.Array:
+    """One shoe's mu, with a fresh field and fresh scores. It sums to 1."""
+    field_key, score_key = jax.random.split(key)
+    log_weights = jnp.log(intensity.weights)
+    dtype = log_weights.dtype
+    if intensity.field is not None:
+        log_weights += intensity.field(jax.random.normal(field_key, (intensity.field.size,), dtype))
+    if intensity.q is not None:
+        log_weights += jax.random.loggamma(score_key, intensity.q, log_weights.shape, dtype)
+    return jax.nn.softmax(log_weights, axis=(0, 1))

@@ -1,0 +1,1 @@
+"""A raw scan and its marks to a print in the frame."""
