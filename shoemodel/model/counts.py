@@ -1,0 +1,142 @@
+"""The population's distribution of the number of accidentals on a shoe.
+
+A rare match of k marks scales with the k-th factorial moment, so the upper tail decides it. The
+distribution is a mixture of narrow negative binomials whose means lie on a fixed ladder:
+
+- Each shoe is shared between the two rungs around its count so that its mean is kept. Smoothing
+  that keeps the mean can only raise a convex function's average, and so every factorial moment.
+- One more shoe stands for those not seen, since the next shoe is the most crowded yet with
+  probability 1 / (shoes + 1). It exceeds the largest count by an exponential amount, whose scale
+  is learnt, with its uncertainty, from the excesses of the most crowded shoes.
+- The shoes' shares are Dirichlet: the Bayesian bootstrap.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import gammaln, xlogy
+
+from shoemodel.data.errors import InputError
+
+_RUNG_RATIO = 1.2
+_SHAPE = 40.0  # each component's spread is 16% of its mean, about the distance between rungs
+_TOP_RUNG = 10_000  # about one accidental in every cell of a sole
+_PRIOR_EXCESSES = 4  # keeps the tail's scale finite in mean and variance with very few shoes
+_LEAST_EXCESS = 0.1  # of the largest count, so that equal counts still leave a tail
+
+
+@dataclass(frozen=True, eq=False)
+class CountDistribution:
+    """A posterior over smooth distributions of counts. It holds summaries only."""
+
+    rungs: np.ndarray  # each component's mean: 0 (empty shoes), 1, 2, ..., then geometric
+    shoes: np.ndarray  # the number of shoes on each rung
+    largest: int
+    excess: float  # the mean excess of the most crowded shoes over the next one
+    excesses: int  # how many excesses that mean is worth
+
+    @classmethod
+    def from_counts(cls, counts: ArrayLike) -> "CountDistribution":
+        """Zeros belong here only if the empty shoes were examined."""
+        seen = np.sort(np.asarray(counts, float).ravel())
+        whole = np.isfinite(seen) & (seen >= 0) & (seen == np.round(seen))
+        if not (len(seen) and whole.all() and seen[-1] >= 1):
+            raise InputError("Counts must be whole numbers, none negative and at least one not 0.")
+        rungs = _ladder(max(_TOP_RUNG, 4 * seen[-1]))
+        shoes = _share(rungs, np.maximum(seen[:, None] - rungs, 0).sum(axis=0), len(seen))
+        top = min(round(len(seen) ** 0.5), len(seen) - 1)
+        excess = np.mean(seen[-top:] - seen[-top - 1]) if top else seen[-1] / 2
+        excess = max(float(excess), _LEAST_EXCESS * seen[-1], 1.0)
+        return cls(rungs, shoes, int(seen[-1]), excess, top + _PRIOR_EXCESSES)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {name: np.asarray(value) for name, value in vars(self).items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "CountDistribution":
+        """Raises ``KeyError`` or ``ValueError`` for arrays that ``to_arrays`` did not write."""
+        rungs, shoes = (np.asarray(arrays[name], float) for name in ("rungs", "shoes"))
+        largest, excess, excesses = (
+            np.asarray(arrays[name], float).item() for name in ("largest", "excess", "excesses")
+        )
+        numbers = np.concatenate([rungs, shoes, [largest, excess, excesses]])
+        if not (
+            np.all(np.isfinite(numbers) & (numbers >= 0))
+            and rungs.shape == shoes.shape
+            and np.all(np.diff(rungs) > 0)
+            and min(shoes.sum(), largest, excess, excesses - 1) > 0
+        ):
+            raise ValueError("the distribution of counts is damaged")
+        return cls(rungs, shoes, int(largest), excess, int(excesses))
+
+    @property
+    def size(self) -> int:
+        """The number of shoes that the distribution was learnt from."""
+        return round(float(self.shoes.sum()))
+
+    @property
+    def most(self) -> int:
+        """A count beyond which even the top component has next to no mass."""
+        return int(2.5 * self.rungs[-1])
+
+    @property
+    def unseen(self) -> np.ndarray:
+        """The unseen shoe's share of each rung, averaged over its scale: a Lomax tail."""
+        beyond = np.maximum(self.rungs - self.largest, 0)
+        tail = self.excess * (1 + beyond / (self.excess * (self.excesses - 1))) ** (
+            1 - self.excesses
+        )
+        return _share(self.rungs, np.maximum(self.largest - self.rungs, 0) + tail, 1)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The posterior mean of the components' weights."""
+        return (self.shoes + self.unseen) / (self.shoes.sum() + 1)
+
+    def draw_weights(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Posterior draws of the components' weights, ``[size, rungs]``."""
+        scale = self.excess * (self.excesses - 1) / rng.gamma(self.excesses, size=(size, 1))
+        tail = scale * np.exp(-np.maximum(self.rungs - self.largest, 0) / scale)
+        unseen = _share(self.rungs, np.maximum(self.largest - self.rungs, 0) + tail, 1)
+        shares = rng.gamma(self.shoes, size=unseen.shape) + rng.exponential(size=(size, 1)) * unseen
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    def log_components(self, counts: ArrayLike) -> np.ndarray:
+        """Each component's log probability of each count, ``[rungs, counts]``."""
+        # Components start at 1, so that a shoe is empty only if empty shoes were examined.
+        counts = np.asarray(counts, float)
+        extra, mean = np.maximum(counts - 1, 0), self.rungs[1:, None] - 1
+        log_pmf = (
+            gammaln(extra + _SHAPE)
+            - gammaln(_SHAPE)
+            - gammaln(extra + 1)
+            + xlogy(extra, mean / (mean + _SHAPE))
+            - _SHAPE * np.log1p(mean / _SHAPE)
+        )
+        empty = counts == 0
+        return np.vstack([np.where(empty, 0.0, -np.inf), np.where(empty, -np.inf, log_pmf)])
+
+    def pmf(self, counts: ArrayLike) -> np.ndarray:
+        """The posterior predictive probability of each count."""
+        return self.weights @ np.exp(self.log_components(counts))
+
+    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Counts of ``size`` new shoes."""
+        means = rng.choice(self.rungs, size=size, p=self.weights)
+        rates = rng.gamma(_SHAPE, np.maximum(means - 1, 0) / _SHAPE)
+        return np.where(means > 0, 1 + rng.poisson(rates), 0)
+
+
+def _ladder(top: float) -> np.ndarray:
+    steps = np.ceil(np.log(top / 5) / np.log(_RUNG_RATIO))
+    return np.concatenate([np.arange(5.0), 5 * _RUNG_RATIO ** np.arange(steps + 1)])
+
+
+def _share(rungs: np.ndarray, overshoot: np.ndarray, total: float) -> np.ndarray:
+    """Spread mass over the rungs, keeping ``overshoot``, its integral of ``max(n - rung, 0)``."""
+    above = -np.diff(overshoot, axis=-1) / np.diff(rungs)
+    shares = -np.diff(above, axis=-1, prepend=total, append=0.0)
+    # Rounding leaves crumbs on rungs that should be empty, and a crumb on 0 is an empty shoe.
+    return np.where(shares > 1e-10 * np.append(above, np.zeros_like(above[..., :1]), -1), shares, 0)
