@@ -1,0 +1,128 @@
+"""The fit's NetCDF file.
+
+Groups: ``posterior`` and ``sample_stats`` as ArviZ defines them, ``constant_data`` with the
+support, ``count_distribution``, and ``training`` with the shoes' fingerprints. All else is JSON in
+the root's attributes. A checksum of the contents catches damage that HDF5 itself would miss.
+"""
+
+import hashlib
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from shoemodel.data.atomic import PathLike, atomic_file
+from shoemodel.data.errors import InputError
+from shoemodel.inference.diagnostics import Convergence
+from shoemodel.inference.fit import Fit
+from shoemodel.model.catalogue import family_named
+from shoemodel.model.counts import CountDistribution
+
+FORMAT_VERSION = 1
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_REMEDY = "Copy the file again, or make a new one with `shoemodel fit`."
+
+
+def save_fit(fit: Fit, path: PathLike) -> None:
+    counts = {
+        name: ([f"{name}_axis_{axis}" for axis in range(np.ndim(values))], values)
+        for name, values in fit.counts.to_arrays().items()
+    }
+    fingerprints = np.array([int(text, 16) for text in sorted(fit.trained_on)], np.uint64)
+    groups = {
+        "posterior": fit.posterior,
+        "sample_stats": fit.sample_stats,
+        "constant_data": xr.Dataset({"support": (("row", "column"), fit.support.astype(np.int8))}),
+        "count_distribution": xr.Dataset(counts),
+        "training": xr.Dataset({"fingerprint": ("shoe", fingerprints)}),
+    }
+    groups = {name: group.drop_encoding() for name, group in groups.items() if group.data_vars}
+    attributes = {
+        "shoemodel_format": FORMAT_VERSION,
+        "shoemodel_version": fit.version,
+        "model": fit.model,
+        "specification": json.dumps(asdict(fit.family)),  # type: ignore[call-overload]
+        "priors": json.dumps(dict(fit.priors)),
+        "settings": json.dumps(dict(fit.settings)),
+        "convergence": json.dumps(asdict(fit.convergence)),
+        "credit": fit.credit,
+        "checksum": _checksum(groups),
+    }
+    if "seed" in fit.settings:
+        attributes["seed"] = fit.settings["seed"]
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+    with atomic_file(path) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf")
+
+
+def load_fit(path: PathLike) -> Fit:
+    """Read a fit that ``Fit.save`` or ``shoemodel fit`` wrote."""
+    file = Path(path)
+    if not file.is_file():
+        cause = "is a folder" if file.is_dir() else "no such file"
+        raise InputError(f"{file}: {cause}. Give the .nc file that `shoemodel fit` wrote.")
+    attributes, groups = _read(file)
+    version = attributes.get("shoemodel_format")
+    if version is None:
+        raise InputError(f"{file}: is a NetCDF file, but not a shoemodel fit. {_REMEDY}")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{file}: has fit format {version}, and this shoemodel reads up to {FORMAT_VERSION}. "
+            "Upgrade shoemodel."
+        )
+    if attributes.get("checksum") != _checksum(groups):
+        raise InputError(f"{file}: is damaged or was edited: its checksum is wrong. {_REMEDY}")
+    with file.open("rb") as stream:
+        digest = hashlib.file_digest(stream, "sha256").hexdigest()
+    try:
+        counts = {str(name): array.values for name, array in groups["count_distribution"].items()}
+        return Fit(
+            family=family_named(**json.loads(attributes["specification"], object_hook=_frozen)),
+            support=groups["constant_data"]["support"].values.astype(bool),
+            posterior=groups["posterior"],
+            counts=CountDistribution.from_arrays(counts),
+            convergence=Convergence(**json.loads(attributes["convergence"])),
+            sample_stats=groups.get("sample_stats", xr.Dataset()),
+            priors=json.loads(attributes["priors"]),
+            settings=json.loads(attributes["settings"]),
+            trained_on=frozenset(f"{n:016x}" for n in groups["training"]["fingerprint"].values),
+            version=attributes["shoemodel_version"],
+            credit=str(attributes["credit"]),
+            source={file.name: digest},
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{file}: is damaged: cannot read a part of it ({error}). {_REMEDY}"
+        ) from None
+
+
+def _read(file: Path) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    with file.open("rb") as stream:
+        start = stream.read(len(_HDF5_SIGNATURE))
+    if not _HDF5_SIGNATURE.startswith(start):
+        raise InputError(f"{file}: is not a fit: it is not a NetCDF-4 file. {_REMEDY}")
+    try:
+        with xr.open_datatree(file, engine="h5netcdf") as tree:
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+            return dict(tree.attrs), groups
+    except Exception as error:  # HDF5 reports damage through many kinds of exception
+        raise InputError(
+            f"{file}: is truncated or damaged ({file.stat().st_size:,} bytes). {_REMEDY}"
+        ) from error
+
+
+def _checksum(groups: dict[str, xr.Dataset]) -> str:
+    digest = hashlib.sha256()
+    for group in ("posterior", "constant_data", "count_distribution"):
+        variables = groups.get(group, xr.Dataset()).data_vars
+        for name in sorted(map(str, variables)):
+            digest.update(name.encode() + variables[name].values.astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def _frozen(fields: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no tuples, and a specification must be hashable."""
+    return {key: tuple(item) if isinstance(item, list) else item for key, item in fields.items()}

@@ -1,0 +1,16 @@
+"""The models by name."""
+
+from typing import Any
+
+from shoemodel.data.errors import InputError
+from shoemodel.model.intensity import Family
+from shoemodel.model.spec import VARIANTS, Spec
+
+MODEL_NAMES = (*VARIANTS,)
+
+
+def family_named(name: str, **options: Any) -> Family:
+    """The specification called ``name``. ``options`` are its other fields, as a fit stores them."""
+    if name in VARIANTS:
+        return Spec(name, **options)
+    raise InputError(f"There is no model called {name!r}. Choose from {', '.join(MODEL_NAMES)}.")

@@ -1,0 +1,186 @@
+"""One parameter's prior: a NumPyro distribution, checked against what the parameter needs."""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from shoemodel.data.errors import InputError
+
+_TRIAL_DRAWS = 1024
+_START_SPREAD = 1.5  # on the unconstrained scale, so that a vague prior starts no chain at 1e30
+_REGRESSION_DRAWS = 8  # a dimension
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Equal priors compare equal, so that a second fit reuses the first one's compiled code."""
+
+    name: str
+    shape: tuple[int, ...]
+    fingerprint: str
+    description: str = field(compare=False)
+    distribution: dist.Distribution = field(compare=False)
+    bounds: tuple[np.ndarray, np.ndarray] = field(compare=False)
+
+    @classmethod
+    def checked(
+        cls, name: str, distribution: Any, shape: tuple[int, ...] = (), *, positive: bool = False
+    ) -> "Prior":
+        """Refuse a prior of the wrong type, shape or support. A scalar one serves each element."""
+        if not isinstance(distribution, dist.Distribution):
+            raise InputError(
+                f"The prior on {name} is {distribution!r}, not a NumPyro distribution. "
+                "Give one such as numpyro.distributions.LogNormal(0.0, 1.0)."
+            )
+        if distribution.shape() not in ((), shape):
+            needed = f"be a scalar distribution or have shape {shape}" if shape else "be a scalar"
+            raise InputError(
+                f"The prior on {name} has shape {distribution.shape()}, but it must {needed}."
+            )
+        bounds = _bounds(name, distribution, shape)
+        if positive and (bounds[0] < 0).any():
+            raise InputError(
+                f"The prior on {name}, {type(distribution).__name__}, allows negative values, but "
+                f"{name} is positive. Give a prior on positive numbers, such as Gamma or LogNormal."
+            )
+        fingerprint = hashlib.sha256(_describe(distribution, exact=True).encode()).hexdigest()
+        description = _describe(distribution, exact=False)
+        if distribution.shape() != shape:
+            distribution = distribution.expand(shape)
+        prior = cls(name, shape, fingerprint, description, distribution, bounds)
+        if not np.isfinite(prior.trial_draws[1]).mean() > 0.5:
+            raise InputError(
+                f"The prior on {name}, {description}, has no finite density at its own draws. "
+                "Check its arguments: a scale must be positive, a covariance positive definite."
+            )
+        return prior
+
+    def sample(self, key: jax.Array, count: tuple[int, ...] = ()) -> jax.Array:
+        with jax.numpy_rank_promotion("allow"):
+            return jnp.asarray(self.distribution.sample(key, count)).astype(float)
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        """The log-density of one value, and -inf outside the support."""
+        inside = jnp.all((value > self.bounds[0]) & (value < self.bounds[1]))
+        with jax.numpy_rank_promotion("allow"):
+            density = jnp.sum(self.distribution.log_prob(value)).astype(value.dtype)
+        return jnp.where(inside, density, -jnp.inf)
+
+    def constrain(self, free: jax.Array) -> jax.Array:
+        return self._bijection(free).astype(free.dtype)
+
+    def unconstrain(self, value: jax.Array) -> jax.Array:
+        return self._bijection.inv(value).astype(value.dtype)
+
+    def free_log_prob(self, free: jax.Array) -> jax.Array:
+        """The log-density of the unconstrained value, Jacobian included."""
+        value = self.constrain(free)
+        jacobian = jnp.sum(self._bijection.log_abs_det_jacobian(free, value))
+        return self.log_prob(value) + jacobian.astype(free.dtype)
+
+    def free_start(self, rng: np.random.Generator) -> np.ndarray:
+        """A dispersed unconstrained value: a draw of the prior, kept near its median."""
+        free, densities = self.trial_draws
+        free = free[np.isfinite(densities)]
+        median = np.median(free, axis=0)
+        return median + np.clip(rng.choice(free) - median, -_START_SPREAD, _START_SPREAD)
+
+    def gaussian_near(self, centre: np.ndarray, spread: np.ndarray) -> tuple[Any, Any, float]:
+        """The unconstrained log-density as a quadratic: its slope at ``centre``, precision, misfit.
+
+        A regression of slopes on positions, unlike a Hessian, also sees kinks such as Laplace's.
+        """
+        size = len(centre)
+        steps = np.random.default_rng(0).normal(size=(_REGRESSION_DRAWS * size + 8, size)) * spread
+        slopes = np.asarray(_slopes(self, centre + steps), float)
+        design = np.column_stack([np.ones(len(steps)), steps])
+        line = np.linalg.lstsq(design, slopes, rcond=None)[0]
+        misfit = np.linalg.norm(slopes - design @ line) / np.linalg.norm(slopes)
+        return line[0], -(line[1:] + line[1:].T) / 2, float(misfit)
+
+    @cached_property
+    def trial_draws(self) -> tuple[np.ndarray, np.ndarray]:
+        """Unconstrained draws of the prior, and their log-densities."""
+        try:
+            free, densities = _trial_draws(self)
+        except NotImplementedError:
+            raise InputError(
+                f"The prior on {self.name}, {self.description}, cannot be both sampled and "
+                "evaluated. Give a proper distribution with `sample` and `log_prob`."
+            ) from None
+        return np.asarray(free, float), np.asarray(densities)
+
+    @property
+    def _bijection(self) -> Any:
+        low, high = self.bounds
+        if np.isfinite(low).all():
+            bounded = np.isfinite(high).all()
+            return dist.biject_to(
+                constraints.interval(low, high) if bounded else constraints.greater_than(low)
+            )
+        return dist.biject_to(
+            constraints.less_than(high) if np.isfinite(high).all() else constraints.real
+        )
+
+
+def _draw_trials(prior: Prior) -> tuple[jax.Array, jax.Array]:
+    free = jax.vmap(prior.unconstrain)(prior.sample(jax.random.key(0), (_TRIAL_DRAWS,)))
+    return free, jax.vmap(prior.free_log_prob)(free)
+
+
+def _free_slopes(prior: Prior, points: jax.Array) -> jax.Array:
+    return jax.vmap(jax.grad(prior.free_log_prob))(points)
+
+
+_trial_draws = jax.jit(_draw_trials, static_argnums=0)
+_slopes = jax.jit(_free_slopes, static_argnums=0)
+
+
+def _bounds(name: str, distribution: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    support = distribution.support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    if support is None or support.is_discrete or support.event_dim:
+        raise InputError(
+            f"The prior on {name}, {type(distribution).__name__}, has the support {support}, but "
+            f"each element of {name} must range freely over an interval of real numbers."
+        )
+    low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    return tuple(np.broadcast_to(np.asarray(end, float), shape) for end in (low, high))  # type: ignore[return-value]
+
+
+def _describe(value: Any, *, exact: bool) -> str:
+    """Exact: all that defines the distribution. Otherwise: its arguments, for people to read."""
+    if isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
+        array = np.asarray(value, float)
+        if exact:
+            return f"{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+        if array.size > 8 and np.ptp(array) > 0:
+            return f"<array of shape {array.shape}>"
+        numbers = [f"{number:g}" for number in array.ravel()]
+        return numbers[0] if len(set(numbers)) == 1 else f"[{', '.join(numbers)}]"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(_describe(item, exact=exact) for item in value)}]"
+    if isinstance(value, dist.Distribution | dist.transforms.Transform | constraints.Constraint):
+        # Lazy attributes, such as a covariance, appear on first use and follow from the others.
+        lazy = dist.util.lazy_property
+        parts = (
+            f"{key}={_describe(item, exact=exact)}"
+            for key, item in sorted(vars(value).items())
+            if (exact or not key.startswith("_"))
+            and key != "_inv"
+            and not isinstance(getattr(type(value), key, None), lazy)
+        )
+        label = type(value).__name__
+        if exact and not type(value).__module__.startswith("numpyro."):
+            code = type(value).log_prob.__code__ if hasattr(value, "log_prob") else None  # type: ignore[union-attr]
+            label += repr(code and (code.co_code, code.co_names, code.co_consts))
+        return f"{label}({', '.join(parts)})"
+    return repr(value)
