@@ -1,16 +1,22 @@
 """Shoes, sets of shoes, and prints."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from shoemodel.data.errors import InputError, require_integer, require_seed
-from shoemodel.data.frame import Mask, Points
+from shoemodel.data.frame import Mask, Points, within_reach
+from shoemodel.data.limits import MAX_GRID_CELLS, MAX_MARKS, MAX_SHOES
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Shoe:
     """A contact surface, ``[row, column]`` with row 0 at the heel, and its ``(x, y)`` points."""
 
@@ -18,21 +24,56 @@ class Shoe:
     contact: Mask
     accidentals: Points
 
+    def __init__(self, name: str, contact: ArrayLike, accidentals: ArrayLike = ()) -> None:
+        if not isinstance(name, str | Integral) or not str(name).strip():
+            raise InputError(f"A shoe's name is {name!r}; give some text.")
+        _set(
+            self,
+            name=str(name),
+            contact=as_mask(contact, f"The contact surface of shoe {name}"),
+            accidentals=as_points(accidentals, f"The accidentals of shoe {name}"),
+        )
+
+    def __repr__(self) -> str:
+        return f"<Shoe {self.name!r} with {len(self.accidentals)} accidentals>"
+
     @property
     def fingerprint(self) -> str:
         """Recognises the same shoe under another name, without revealing it."""
         cells = np.sort(np.ceil(self.accidentals).astype("<i8") @ np.array([1, 1 << 20], "<i8"))
-        return hashlib.sha256(np.packbits(self.contact).tobytes() + cells.tobytes()).hexdigest()[
-            :16
-        ]
+        digest = hashlib.sha256(np.packbits(self.contact).tobytes() + cells.tobytes())
+        return digest.hexdigest()[:16]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Shoes:
-    """Shoes on one grid, and the support: the cells where accidentals can arise."""
+    """Shoes on one grid, and the support: the cells where accidentals can arise.
+
+    Without a support, one is derived from the shoes.
+    """
 
     shoes: tuple[Shoe, ...]
     support: Mask
+
+    def __init__(self, shoes: Iterable[Shoe], support: ArrayLike | None = None) -> None:
+        members = as_shoes(shoes)
+        name, times = Counter(shoe.name for shoe in members).most_common(1)[0]
+        if times > 1:
+            raise InputError(f"{times} shoes are named {name!r}. Give each its own name.")
+        if support is None:
+            from shoemodel.data.support import derive_support
+
+            support = derive_support(members)
+        mask = as_mask(support, "The support", members[0].contact.shape)
+        if not mask.any():
+            raise InputError("The support is empty. Give one with cells, or none to derive it.")
+        _set(self, shoes=members, support=mask)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{len(self):,} shoes with {self.counts.sum():,} accidentals, on a support of "
+            f"{self.support.sum():,} cells>"
+        )
 
     def __len__(self) -> int:
         return len(self.shoes)
@@ -40,8 +81,30 @@ class Shoes:
     def __iter__(self) -> Iterator[Shoe]:
         return iter(self.shoes)
 
-    def __getitem__(self, index: int) -> Shoe:
-        return self.shoes[index]
+    @overload
+    def __getitem__(self, key: int | np.integer | str) -> Shoe: ...
+
+    @overload
+    def __getitem__(self, key: slice) -> "Shoes": ...
+
+    def __getitem__(self, key: int | np.integer | str | slice) -> "Shoe | Shoes":
+        """A shoe by position or name, or a slice of the shoes with the same support."""
+        if isinstance(key, slice):
+            return Shoes(self.shoes[key], self.support)
+        if not isinstance(key, str):
+            return self.shoes[key]
+        if key not in self.names:
+            raise InputError(f"No shoe is named {key!r}. The names are {listed(self.names)}.")
+        return self.shoes[self.names.index(key)]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(shoe.name for shoe in self.shoes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The grid's rows and columns."""
+        return self.support.shape
 
     @property
     def counts(self) -> np.ndarray:
@@ -50,7 +113,7 @@ class Shoes:
 
     def select(self, indices: Iterable[int]) -> "Shoes":
         """The shoes at these positions, with the same support."""
-        return Shoes(tuple(self.shoes[index] for index in indices), self.support)
+        return Shoes((self.shoes[index] for index in indices), self.support)
 
     def split(self, test: int, seed: int = 0) -> tuple["Shoes", "Shoes"]:
         """A training set and ``test`` held-out shoes, both with the same support."""
@@ -60,8 +123,16 @@ class Shoes:
         order = np.random.default_rng(require_seed(seed)).permutation(len(self))
         return self.select(sorted(order[test:])), self.select(sorted(order[:test]))
 
+    def require_within_reach(self, reach: int) -> None:
+        """Refuse an accidental that a kernel of this reach cannot carry from the support."""
+        points = np.concatenate([shoe.accidentals for shoe in self.shoes])
+        beyond = np.flatnonzero(~within_reach(self.support, points, reach))
+        if len(beyond):
+            shoe = self.shoes[np.searchsorted(np.cumsum(self.counts), beyond[0], side="right")]
+            raise InputError(beyond_reach(shoe.name, points[beyond], reach))
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Print:
     """A crime-scene print: its contact surface and its marks as ``(x, y)``.
 
@@ -71,6 +142,122 @@ class Print:
 
     contact: Mask
     marks: Points
-    length_mm: float | None = None
-    visible: Mask | None = None
-    sources: dict[str, str] = field(default_factory=dict)
+    length_mm: float | None
+    visible: Mask | None
+    sources: dict[str, str]
+
+    def __init__(
+        self,
+        contact: ArrayLike,
+        marks: ArrayLike,
+        length_mm: float | None = None,
+        visible: ArrayLike | None = None,
+        sources: Mapping[str, str] | None = None,
+    ) -> None:
+        surface = as_mask(contact, "The print's contact surface")
+        if visible is not None:
+            visible = as_mask(visible, "The mask of what is visible", surface.shape)
+            if not visible.any():
+                raise InputError(
+                    "The mask of what is visible is empty. Make the visible part true, or black."
+                )
+        _set(
+            self,
+            contact=surface,
+            marks=as_points(marks, "The print's marks"),
+            length_mm=None if length_mm is None else as_length(length_mm, "length_mm"),
+            visible=visible,
+            sources=dict(sources or {}),
+        )
+
+    def __repr__(self) -> str:
+        kind = "Print" if self.visible is None else "Partial print"
+        length = "unknown length" if self.length_mm is None else f"{self.length_mm:.0f} mm"
+        return f"<{kind} with {len(self.marks)} marks, on a sole of {length}>"
+
+
+def as_shoes(shoes: Iterable[Shoe]) -> tuple[Shoe, ...]:
+    """At least one shoe, all on one grid."""
+    members = tuple(shoes)
+    if not 1 <= len(members) <= MAX_SHOES:
+        raise InputError(f"There are {len(members):,} shoes; give from 1 to {MAX_SHOES:,}.")
+    for shoe in members:
+        if not isinstance(shoe, Shoe):
+            raise InputError(f"A {type(shoe).__name__} is among the shoes; give Shoe objects.")
+        if shoe.contact.shape != members[0].contact.shape:
+            raise InputError(
+                f"Shoe {shoe.name} has the shape {shoe.contact.shape}, but shoe {members[0].name} "
+                f"has {members[0].contact.shape}. Put all shoes on one grid."
+            )
+    return members
+
+
+def as_mask(values: ArrayLike, what: str, shape: tuple[int, ...] | None = None) -> Mask:
+    """A read-only copy of a grid of booleans, or of zeros and ones."""
+    array = _as_array(values, what)
+    if array.ndim != 2 or not 0 < array.size <= MAX_GRID_CELLS:
+        raise InputError(
+            f"{what}: the shape is {array.shape}; give [rows, columns], with from 1 to "
+            f"{MAX_GRID_CELLS:,} cells."
+        )
+    if shape is not None and array.shape != tuple(shape):
+        raise InputError(f"{what}: the shape is {array.shape}, but the grid's is {tuple(shape)}.")
+    if array.dtype != bool and (odd := array[(array != 0) & (array != 1)]).size:
+        raise InputError(f"{what}: a cell holds {odd[0]}; give only True and False, or 1 and 0.")
+    return _frozen(array, bool)
+
+
+def as_points(values: ArrayLike, what: str) -> Points:
+    """A read-only copy of finite ``(x, y)`` pairs."""
+    array = _as_array(values, what)
+    array = array.reshape(0, 2) if array.shape == (0,) else array
+    if array.ndim != 2 or array.shape[1] != 2:
+        raise InputError(f"{what}: the shape is {array.shape}; give a list of (x, y) pairs.")
+    if len(array) > MAX_MARKS:
+        raise InputError(f"{what}: there are {len(array):,}, above the limit of {MAX_MARKS:,}.")
+    for index in np.flatnonzero(~np.isfinite(array).all(axis=1))[:1]:
+        raise InputError(
+            f"{what}: point {index + 1} is {tuple(array[index].tolist())}. Replace NaN and "
+            "infinity with numbers, or leave the point out."
+        )
+    return _frozen(array, np.float64)
+
+
+def as_length(value: object, what: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{what} is {value!r}; give the sole's length in millimetres, above 0.")
+    return float(value)
+
+
+def beyond_reach(name: str, points: Points, reach: int) -> str:
+    """The message for accidentals beyond the support's reach, the first of them on this shoe."""
+    (x, y), others = points[0], len(points) - 1
+    return (
+        f"the accidental at ({x:g}, {y:g}) on shoe {name} is beyond the support's reach of {reach} "
+        f"cells{f', as are {others:,} more' if others else ''}. Check that x and y are grid "
+        "coordinates with y upward, or derive a support that holds them (--derive-support)."
+    )
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    items = list(names)
+    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if items[most:] else "")
+
+
+def _as_array(values: ArrayLike, what: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+        return array if array.dtype.kind in "biuf" else array.astype(float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what}: give an array of numbers, with rows of one length.") from None
+
+
+def _frozen(array: np.ndarray, dtype: type) -> np.ndarray:
+    copy: np.ndarray = np.array(array, dtype=dtype, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+def _set(instance: object, **values: object) -> None:
+    for name, value in values.items():
+        object.__setattr__(instance, name, value)

@@ -1,0 +1,280 @@
+"""Dataset folders: ``contacts/<shoe>.png``, ``accidentals.csv`` and perhaps ``support.png``."""
+
+import os
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from shoemodel.data.atomic import PathLike
+from shoemodel.data.errors import InputError, require_integer, warn
+from shoemodel.data.folders import atomic_folder, entries, find
+from shoemodel.data.frame import SHAPE, Mask, within_reach
+from shoemodel.data.images import IMAGE_SUFFIXES, contact_doubt, encode_mask, read_mask
+from shoemodel.data.limits import MAX_DATASET_CELLS, MAX_MARKS, MAX_SHOES
+from shoemodel.data.prints import grid_points
+from shoemodel.data.shoes import Shoe, Shoes, beyond_reach, listed
+from shoemodel.data.tables import Table, read_table, write_table
+
+COLUMNS = ("shoe", "x", "y")
+_TABLES = tuple(f"accidentals.{suffix}" for suffix in ("csv", "tsv", "txt", "xlsx", "csv.gz"))
+_SUPPORTS = tuple(f"support{suffix}" for suffix in IMAGE_SUFFIXES)
+_CODE_PAGES = (
+    *(f"cp{number}" for number in (*range(1250, 1259), 874, 932, 936, 949, 950, 850, 437)),
+    "mac_roman",
+)
+
+
+def load_shoes(
+    path: PathLike,
+    *,
+    derive_support: bool = False,
+    shape: tuple[int, ...] | None = SHAPE,
+    reach: int = 3,
+) -> Shoes:
+    """Read a dataset folder. Shoes come in the order of their names, with 2 before 10.
+
+    The support is derived from the shoes if the folder has none, or if ``derive_support`` is set.
+    ``shape`` is the grid's ``(rows, columns)``, or None for that of the first image. Accidentals
+    may lie ``reach`` cells outside the support.
+    """
+    folder = Path(path)
+    require_integer("reach", reach, 0)
+    contacts_folder, table_path = _parts(folder)
+    images = _images(contacts_folder)
+    table, names = _read_accidentals(table_path, images)
+    contacts = _read_contacts(images, shape)
+    shape = next(iter(contacts.values())).shape
+    points = grid_points(table, shape, reach, names)
+
+    rows = defaultdict(list)
+    for row, name in enumerate(names):
+        rows[name].append(row)
+        if len(rows[name]) > MAX_MARKS:
+            raise InputError(
+                f"{table.place(row)}: shoe {name} passes the limit of {MAX_MARKS:,} accidentals. "
+                "Check the shoe column."
+            )
+    members = [Shoe(name, contacts.pop(name), points[rows[name]]) for name in images]
+
+    support_path = None if derive_support else find(folder, *_SUPPORTS)
+    if support_path is None:
+        return Shoes(members)
+    support = read_mask(support_path, shape)
+    if not support.any():
+        raise InputError(
+            f"{support_path}: the support is empty. Draw it in black, or delete the file to have "
+            "it derived."
+        )
+    beyond = np.flatnonzero(~within_reach(support, points, reach))
+    if len(beyond):
+        cause = beyond_reach(names[beyond[0]], points[beyond], reach)
+        raise InputError(f"{table.place(beyond[0])}: {cause}")
+    return Shoes(members, support)
+
+
+def save_shoes(shoes: Shoes, path: PathLike) -> None:
+    """Write a dataset folder, in place of a dataset that is already there.
+
+    A folder that holds anything else is refused. An interrupted write leaves the old one whole.
+    """
+    if not isinstance(shoes, Shoes):
+        raise InputError(f"save_shoes takes Shoes and then a path, not a {type(shoes).__name__}.")
+    with dataset_folder(path) as folder:
+        write_dataset(shoes, folder)
+
+
+@contextmanager
+def dataset_folder(path: PathLike, extras: Sequence[str] = ()) -> Iterator[Path]:
+    """Yield an empty folder that becomes the dataset at ``path`` if the block succeeds."""
+    with atomic_folder(check_replaceable(path, extras)) as folder:
+        yield folder
+        check_replaceable(path, extras)  # the block may have run for a long time
+
+
+def write_dataset(shoes: Shoes, folder: Path) -> None:
+    check_names(shoes.names)
+    (folder / "contacts").mkdir()
+    for shoe in shoes:
+        (folder / "contacts" / f"{shoe.name}.png").write_bytes(encode_mask(shoe.contact))
+    (folder / "support.png").write_bytes(encode_mask(shoes.support))
+    rows = ((shoe.name, x, y) for shoe in shoes for x, y in shoe.accidentals.tolist())
+    write_table(folder / "accidentals.csv", COLUMNS, rows)
+
+
+def check_replaceable(path: PathLike, extras: Sequence[str] = ()) -> Path:
+    """Refuse a place where writing a dataset would fail, or would destroy anything else."""
+    target = Path(path)
+    if target.resolve() == Path.cwd().resolve():
+        raise InputError(f"{target}: is the current folder. Name a new folder for the dataset.")
+    parent = next(folder for folder in target.resolve().parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise InputError(f"{target}: cannot write inside {parent}. Choose another place.")
+    if target.exists() and not target.is_dir():
+        raise InputError(f"{target}: is a file. Name a new folder for the dataset.")
+    if not target.exists() or not (held := entries(target)):
+        return target
+    ours = {"contacts", "accidentals.csv", "support.png", *extras}
+    foreign = [entry for entry in held if entry.name not in ours]
+    if (contacts := target / "contacts").is_dir() and (target / "accidentals.csv").is_file():
+        foreign += [p for p in entries(contacts) if p.suffix != ".png" or p.is_dir()]
+    else:
+        foreign = foreign or held
+    if foreign:
+        raise InputError(
+            f"{target}: holds {listed((str(p.relative_to(target)) for p in foreign), 3)}, which "
+            "writing a dataset there would delete. Name a new or empty folder."
+        )
+    return target
+
+
+def check_names(names: Sequence[str]) -> None:
+    """Refuse names that would not come back from a file's name on every system."""
+    seen: dict[str, str] = {}
+    for name in names:
+        unusable = re.search(r'[<>:"/\\|?*]|^\.', name) or not name.isprintable()
+        if unusable or name != name.strip() or len(name.encode()) > 240:
+            raise InputError(
+                f"The shoe name {name!r} cannot be a file's name. Use a short name without "
+                '< > : " / \\ | ? *, a leading dot, or spaces at either end.'
+            )
+        if seen.setdefault(_folded(name), name) != name:
+            raise InputError(
+                f"The shoe names {seen[_folded(name)]!r} and {name!r} would be one file on Windows "
+                "and macOS. Rename one."
+            )
+
+
+def natural_order(name: str) -> tuple[list[str | int], str]:
+    parts = re.split(r"([0-9]+)", name.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+
+def _parts(folder: Path) -> tuple[Path, Path]:
+    layout = "A dataset is a folder with contacts/<shoe>.png and accidentals.csv."
+    if not folder.is_dir():
+        cause = "is a file" if folder.exists() else "no such folder"
+        raise InputError(f"{folder}: {cause}. {layout}")
+    contacts, table = find(folder, "contacts"), find(folder, *_TABLES)
+    if contacts is not None and contacts.is_dir() and table is not None:
+        return contacts, table
+    if any(path.name.casefold().startswith("locations_data") for path in entries(folder)):
+        layout = "Turn the published JESA files into a dataset with `shoemodel import-jesa`."
+    elif (folder / "train").is_dir():
+        layout = f"For one half of a split, give {folder / 'train'} or {folder / 'test'}."
+    missing = "accidentals.csv" if table is None else "the folder contacts"
+    raise InputError(f"{folder}: {missing} is missing. {layout}")
+
+
+def _images(folder: Path) -> dict[str, Path]:
+    images: dict[str, Path] = {}
+    others = []
+    for path in entries(folder):
+        name = unicodedata.normalize("NFC", path.stem).strip()
+        if path.name.startswith("."):
+            continue
+        if path.suffix.casefold() not in IMAGE_SUFFIXES or path.is_dir():
+            others.append(path.name)
+        elif images.setdefault(name, path) != path:
+            raise InputError(
+                f"{folder}: {images[name].name} and {path.name} are both images of shoe {name}. "
+                "Keep one."
+            )
+    if others:
+        warn(f"{folder}: {listed(others)} left out, as not an image.")
+    if not images:
+        raise InputError(f"{folder}: the images are missing. Add <shoe>.png for each shoe.")
+    if len(images) > MAX_SHOES:
+        raise InputError(
+            f"{folder}: holds {len(images):,} images, above the limit of {MAX_SHOES:,} shoes. "
+            "Use fewer."
+        )
+    return {name: images[name] for name in sorted(images, key=natural_order)}
+
+
+def _read_contacts(images: Mapping[str, Path], shape: tuple[int, ...] | None) -> dict[str, Mask]:
+    first = next(iter(images.values()))
+    shape = read_mask(first, shape).shape
+    if len(images) * shape[0] * shape[1] > MAX_DATASET_CELLS:
+        raise InputError(
+            f"{first.parent}: the images pass the limit of {MAX_DATASET_CELLS:,} cells in all. Use "
+            "fewer shoes or a coarser grid."
+        )
+    contacts = {name: read_mask(path, shape) for name, path in images.items()}
+    doubts = defaultdict(list)
+    for name, contact in contacts.items():
+        if doubt := contact_doubt(contact):
+            doubts[doubt].append(images[name].name)
+    for doubt, files in doubts.items():
+        warn(f"{first.parent}: {listed(files)}: {doubt}. Contact should be black on white.")
+    return contacts
+
+
+def _read_accidentals(path: Path, images: Mapping[str, Path]) -> tuple[Table, list[str]]:
+    """The table, and for each row the name of its shoe's image."""
+    spellings = defaultdict(set)
+    for name, image in images.items():
+        spellings[_folded(name)].add(name)
+        spellings[_folded(image.name)].add(name)
+
+    def owners(table: Table) -> list[str | None]:
+        typed = table.texts("shoe")
+        known = {name: name for name in images}
+        for name in set(typed) - set(images):
+            if len(candidates := spellings[_folded(name)]) == 1:
+                known[name] = next(iter(candidates))
+        return [known.get(name) for name in typed]
+
+    table = read_table(path, COLUMNS, code_page="cp1252")
+    names = owners(table)
+    if _unmatched(table, names):
+        # A file does not say which code page it is in, but the images' names show it.
+        for code_page in _CODE_PAGES if _has_odd_unmatched(table, names) else ():
+            other = read_table(path, COLUMNS, code_page=code_page)
+            if not _unmatched(other, other_names := owners(other)):
+                table, names = other, other_names
+                break
+        else:
+            raise _missing_image(table, names, images)
+    return table, [name for name in names if name is not None]
+
+
+def _unmatched(table: Table, names: Sequence[str | None]) -> list[str]:
+    typed = zip(table.texts("shoe"), names, strict=True)
+    return list(dict.fromkeys(text for text, name in typed if name is None))
+
+
+def _has_odd_unmatched(table: Table, names: Sequence[str | None]) -> bool:
+    return not any(name.isascii() for name in _unmatched(table, names))
+
+
+def _missing_image(
+    table: Table, names: Sequence[str | None], images: Mapping[str, Path]
+) -> InputError:
+    name, *others = _unmatched(table, names)
+    folder = next(iter(images.values())).parent
+    remedy = "Add the image, or correct the name."
+    if alike := [image for image in images if _as_number(image) == _as_number(name)]:
+        remedy = (
+            f"There is {images[alike[0]].name}: a spreadsheet may have turned the name into a "
+            "number. Store the shoe column as text."
+        )
+    elif not name.isascii():
+        remedy = "Add the image, or if the name is garbled, save the table as UTF-8."
+    also = f" So are those of {listed(others)}." if others else ""
+    return InputError(
+        f"{table.place(names.index(None))}: the image of shoe {name!r} is missing: there is no "
+        f"{folder}{os.sep}{name}.png.{also} {remedy}"
+    )
+
+
+def _as_number(name: str) -> str:
+    return re.sub(r"[.,]0+$", "", name).lstrip("0")
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())

@@ -1,0 +1,10 @@
+"""The largest input that is read. Each limit is far above real use."""
+
+MAX_SHOES = 50_000
+MAX_MARKS = 20_000  # on one shoe or print
+MAX_ROWS = 2_000_000
+MAX_TABLE_CELLS = 20_000_000
+MAX_TABLE_BYTES = 100_000_000  # after decompression
+MAX_GRID_CELLS = 4_000_000  # in one grid image
+MAX_DATASET_CELLS = 1_000_000_000  # in all of a dataset's images
+MAX_IMAGE_BYTES = 50_000_000  # one grid image's file

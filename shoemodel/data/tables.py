@@ -1,0 +1,315 @@
+"""The one reader of CSV, TSV and Excel tables, and the one CSV writer."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from shoemodel.data.atomic import PathLike, atomic_file
+from shoemodel.data.decimals import parse_numbers
+from shoemodel.data.errors import InputError, warn
+from shoemodel.data.limits import MAX_ROWS, MAX_TABLE_CELLS
+from shoemodel.data.text import DEFAULT_CODE_PAGE, decode, read_bytes
+from shoemodel.data.workbooks import NumberedRow, is_workbook, read_sheets
+
+Layout = Sequence[str]
+
+_SEPARATORS = ",;\t| "
+_HEADER_WITHIN = 200  # lines
+_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
+_FORMULA = re.compile(r"'*\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|'*[\t\r\n]")
+_INVISIBLE = dict.fromkeys([0x200B, 0x200E, 0x200F, 0x2060])
+
+
+@dataclass(frozen=True)
+class Table:
+    """Trimmed cells under a header, each row with its line in the file."""
+
+    path: Path
+    headers: tuple[str, ...]
+    layout: tuple[str, ...]
+    rows: list[tuple[str, ...]]
+    lines: list[int]
+    sheet: str | None = None
+    usual_decimal_mark: str | None = "."
+    code_page_assumed: bool = False
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def place(self, row: int) -> str:
+        """The file and line of a row, to begin a message."""
+        return _place(self.path, self.sheet, self.lines[row])
+
+    def has(self, *names: str) -> bool:
+        return _holds(self.headers, names)
+
+    def column(self, name: str) -> int:
+        found = [index for index, header in enumerate(self.headers) if _key(header) == _key(name)]
+        if not found:
+            raise InputError(f"{self.path}: has no column {name!r}. Add it to the header.")
+        if len(found) > 1:
+            raise InputError(
+                f"{self.path}: has {len(found)} columns named {name!r}. Rename all but one."
+            )
+        return found[0]
+
+    def select(self, rows: Iterable[int]) -> "Table":
+        kept = list(rows)
+        return replace(self, rows=[self.rows[i] for i in kept], lines=[self.lines[i] for i in kept])
+
+    def texts(self, name: str, *, required: bool = True) -> list[str]:
+        """A column of names, exactly as typed: ``007`` stays ``007``."""
+        cells = self._cells(name, required)
+        if self.code_page_assumed and (odd := next((c for c in cells if not c.isascii()), None)):
+            warn(
+                f"{self.path}: is not in UTF-8, so it was read as Windows-1252, which gives "
+                f"{odd!r}. If that is wrong, save the file as UTF-8."
+            )
+        return [unicodedata.normalize("NFC", _unguard(cell)) for cell in cells]
+
+    def numbers(self, *names: str, largest: float = 1e5, required: bool = True) -> np.ndarray:
+        """Finite numbers as ``[rows, names]``, and NaN for blanks that are not ``required``.
+
+        ``largest`` bounds believable values, which can tell decimals from thousands.
+        """
+        columns = [self._cells(name, required) for name in names]
+        values = parse_numbers(
+            [cell for row in zip(*columns, strict=True) for cell in row],
+            self.usual_decimal_mark,
+            largest,
+            lambda index: f"{self.place(index // len(names))}, column {names[index % len(names)]}",
+        )
+        return np.array(values, dtype=float).reshape(len(self), len(names))
+
+    def _cells(self, name: str, required: bool) -> list[str]:
+        column = self.column(name)
+        cells = [row[column] for row in self.rows]
+        if required and "" in cells:
+            raise InputError(
+                f"{self.place(cells.index(''))}: the value of {name} is missing (empty or NaN). "
+                "Fill it in, or delete the row."
+            )
+        return cells
+
+
+def read_table(
+    path: PathLike, *layouts: Layout, allow_empty: bool = False, code_page: str | None = None
+) -> Table:
+    """Read the table whose header holds every name of one of the ``layouts``.
+
+    The file's content decides its format, encoding and separator; its name does not.
+    ``code_page`` applies only to a file that is in no Unicode encoding.
+    """
+    path = Path(path)
+    content = read_bytes(path)
+    if is_workbook(content):
+        table = _from_workbook(content, path, layouts)
+    else:
+        text, assumed = decode(content, path, code_page or DEFAULT_CODE_PAGE)
+        table = replace(
+            _from_text(text, path, layouts), code_page_assumed=assumed and not code_page
+        )
+    if not table.rows and not allow_empty:
+        raise InputError(f"{path}: the table is empty: it has a header but no rows. Add them.")
+    return table
+
+
+def format_table(headers: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
+    """CSV in which numbers keep every digit and no text can run as a spreadsheet formula."""
+    return "".join(",".join(map(_format_cell, row)) + "\n" for row in (headers, *rows))
+
+
+def write_table(path: PathLike, headers: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write ``format_table`` in UTF-8. An interrupted write leaves the old file whole."""
+    text = format_table(headers, rows)
+    with atomic_file(path) as temporary:
+        # Excel needs the byte-order mark to see UTF-8, and other programs are better without it.
+        temporary.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
+def _format_cell(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, int | float | np.number):
+        return str(value)
+    text = str(value)
+    if _FORMULA.match(text):
+        text = "'" + text
+    # Semicolons and tabs too: where they are the separator, what follows would start a cell.
+    return '"' + text.replace('"', '""') + '"' if re.search('[,;"\t\r\n]', text) else text
+
+
+def _unguard(cell: str) -> str:
+    if cell.startswith("'") and _FORMULA.match(cell):
+        return cell[1:]
+    kept_as_text = re.fullmatch(r'="([^"]*)"', cell)  # how exports protect 007 from Excel
+    return kept_as_text[1] if kept_as_text else cell
+
+
+def _from_workbook(content: bytes, path: Path, layouts: Sequence[Layout]) -> Table:
+    sheets = read_sheets(content, path)
+    found = {name: hit for name, rows in sheets.items() if (hit := _find_header(rows, layouts))}
+    if not found:
+        rows = (row for sheet in sheets.values() for _, row in sheet)
+        raise _no_header(path, layouts, (", ".join(filter(None, row)) for row in rows))
+    tables = [_assemble(path, sheets[name], *hit, sheet=name) for name, hit in found.items()]
+    filled = [table for table in tables if table.rows]
+    if len(filled) > 1:
+        names = " and ".join(repr(table.sheet) for table in filled)
+        raise InputError(f"{path}: sheets {names} each hold such a table. Keep only one of them.")
+    return (filled or tables)[0]
+
+
+def _from_text(text: str, path: Path, layouts: Sequence[Layout]) -> Table:
+    if max(text.count("\n"), text.count("\r") - text.count("\r\r")) > MAX_ROWS + 1:
+        raise InputError(f"{path}: has more than the limit of {MAX_ROWS:,} rows. Split it.")
+    if max(map(text.count, _SEPARATORS)) > MAX_TABLE_CELLS:
+        raise InputError(
+            f"{path}: has more than the limit of {MAX_TABLE_CELLS:,} cells. Delete unused columns."
+        )
+    declared = _SEPARATOR_LINE.match(text)
+    text = text[declared.end() :] if declared else text
+    start = text[: 1 << 20]
+    for separator in (declared[1] if declared else "") + _SEPARATORS:
+        if hit := _find_header(_split(start, separator, path, strict=False), layouts):
+            table = _assemble(path, _split(text, separator, path, strict=True), *hit)
+            return replace(table, usual_decimal_mark="," if separator == ";" else ".")
+    raise _no_header(path, layouts, start.splitlines())
+
+
+def _split(text: str, separator: str, path: Path, *, strict: bool) -> Iterator[NumberedRow]:
+    """Rows with the line on which each starts. ``strict`` refuses quotes that swallow rows."""
+    lines: Iterable[str] = io.StringIO(text, newline="")
+    if separator == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    ended = False
+
+    def until_end() -> Iterator[str]:
+        nonlocal ended
+        yield from lines
+        ended = True
+
+    reader = csv.reader(until_end(), delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            if strict and (ended or (reader.line_num > line and _swallows_rows(row, separator))):
+                raise csv.Error
+            yield line, row
+            line = reader.line_num + 1
+    except csv.Error:
+        if strict:
+            raise InputError(
+                f"{path}, line {line}: a quotation mark is not closed in its cell, or the cell is "
+                f"longer than {csv.field_size_limit():,} characters. Correct that cell."
+            ) from None
+
+
+def _swallows_rows(row: list[str], separator: str) -> bool:
+    """Whether a cell of several lines holds what look like rows, as between two ditto marks."""
+    return separator != " " and any(
+        line.count(separator) >= max(len(row) - 1, 1) and re.search(r"\d", line)
+        for cell in row
+        for line in cell.splitlines()[1:]
+    )
+
+
+def _find_header(
+    rows: Iterable[NumberedRow], layouts: Sequence[Layout]
+) -> tuple[int, tuple[str, ...]] | None:
+    for line, row in islice(rows, _HEADER_WITHIN):
+        for layout in layouts:
+            if _holds(row, layout):
+                return line, tuple(layout)
+    return None
+
+
+def _assemble(
+    path: Path,
+    rows: Iterable[NumberedRow],
+    header_line: int,
+    layout: tuple[str, ...],
+    sheet: str | None = None,
+) -> Table:
+    headers: tuple[str, ...] = ()
+    kept, lines, above = [], [], []
+    for line, row in rows:
+        cells = tuple(map(_trim, row))
+        if line < header_line:
+            above.append((line, cells))
+        elif line == header_line:
+            headers = cells
+        elif any(cells) and cells != headers and not _is_comment(cells, layout):
+            # In text, a row that overflows may be shifted. A workbook's cells cannot shift.
+            if sheet is None and any(cells[len(headers) :]):
+                raise InputError(
+                    f"{_place(path, sheet, line)}: has {len(cells)} values, but the header has "
+                    f"{len(headers)}. Put quotes around values that hold the separator, such as "
+                    "decimal commas, or name every column."
+                )
+            if len(headers) * len(kept) > MAX_TABLE_CELLS:
+                raise InputError(
+                    f"{path}: has more than the limit of {MAX_TABLE_CELLS:,} cells. Delete unused "
+                    "columns."
+                )
+            kept.append(cells[: len(headers)] + ("",) * (len(headers) - len(cells)))
+            lines.append(line)
+    _refuse_data_above(path, sheet, above, headers, layout)
+    return Table(path, headers, layout, kept, lines, sheet)
+
+
+def _refuse_data_above(
+    path: Path,
+    sheet: str | None,
+    above: list[tuple[int, tuple[str, ...]]],
+    headers: tuple[str, ...],
+    layout: tuple[str, ...],
+) -> None:
+    """Sorting a sheet can move its header down, and the rows above are then no title."""
+    columns = [i for i, header in enumerate(headers) if _key(header) in map(_key, layout)]
+    for line, cells in above:
+        values = [cells[i] if i < len(cells) else "" for i in columns]
+        if all(values) and sum(bool(re.fullmatch(r"[-+]?[\d.,]+", v)) for v in values) >= 2:
+            raise InputError(
+                f"{_place(path, sheet, line)}: looks like data, but lies above the header. Move "
+                "the header to the top."
+            )
+
+
+def _is_comment(cells: tuple[str, ...], layout: tuple[str, ...]) -> bool:
+    return len(layout) > 1 and cells[0].startswith("#") and not any(cells[1:])
+
+
+def _no_header(path: Path, layouts: Sequence[Layout], lines: Iterable[str]) -> InputError:
+    wanted = " or ".join(",".join(layout) for layout in layouts)
+    first = next((line for line in lines if line.strip(_SEPARATORS)), None)
+    if first is None:
+        return InputError(f"{path}: the table is empty. It needs the header {wanted} and rows.")
+    return InputError(
+        f"{path}: no header with the columns {wanted} was found; the table begins "
+        f"{first[:80]!r}. Add the missing columns, or rename them."
+    )
+
+
+def _place(path: Path, sheet: str | None, line: int) -> str:
+    return f"{path}, line {line}" if sheet is None else f"{path}, sheet {sheet!r}, row {line}"
+
+
+def _holds(headers: Iterable[str], names: Iterable[str]) -> bool:
+    return set(map(_key, names)) <= set(map(_key, headers))
+
+
+def _key(header: str) -> str:
+    # NumPy's savetxt starts its header with "# ".
+    return " ".join(_trim(header).removeprefix("# ").casefold().split())
+
+
+def _trim(cell: str) -> str:
+    return (cell if cell.isascii() else cell.translate(_INVISIBLE)).strip()
