@@ -25,7 +25,7 @@ _MARKS = (
 
 
 @contextmanager
-def open_bytes(path: PathLike) -> Iterator[io.BufferedIOBase]:
+def open_bytes(path: PathLike) -> Iterator[io.BufferedReader | gzip.GzipFile]:
     """Open a file, through gzip if it is compressed, whatever its name says."""
     path = Path(path)
     if path.is_dir():
@@ -65,7 +65,7 @@ def read_text(path: PathLike) -> str:
 
 def decode(content: bytes, path: PathLike, code_page: str = DEFAULT_CODE_PAGE) -> tuple[str, bool]:
     """The text, and whether it is in no Unicode encoding, so that ``code_page`` was assumed."""
-    encoding = _evident_encoding(content)
+    encoding = evident_encoding(content)
     try:
         text, assumed = content.decode(encoding or "utf-8"), False
     except UnicodeDecodeError as error:
@@ -82,7 +82,8 @@ def decode(content: bytes, path: PathLike, code_page: str = DEFAULT_CODE_PAGE) -
     return text, assumed
 
 
-def _evident_encoding(content: bytes) -> str | None:
+def evident_encoding(content: bytes) -> str | None:
+    """The Unicode encoding that a file's first bytes show, if any."""
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding

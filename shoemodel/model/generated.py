@@ -1,0 +1,103 @@
+"""Generated shoes, with accidentals from the paper's model at known parameters.
+
+This is NumPy throughout, so that making data compiles nothing.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from shoemodel.data.errors import InputError, require_integer, require_seed
+from shoemodel.data.frame import SHAPE, Mask, Points
+from shoemodel.data.limits import MAX_DATASET_CELLS, MAX_GRID_CELLS, MAX_MARKS, MAX_SHOES
+from shoemodel.data.shoes import Shoe, Shoes
+from shoemodel.data.soles import generate_sole, sole_envelope
+from shoemodel.model.regions import Regions
+from shoemodel.model.shapes import SHAPE_BITS, SHAPES
+
+Q = 0.85
+KAPPA = (0.79, 0.092, 0.01, 0.003)
+BLOCK = 10
+_LOG_COUNT_SD = 1.05
+
+
+def generate_shoes(
+    count: int,
+    *,
+    seed: int = 0,
+    shape: tuple[int, ...] = SHAPE,
+    mean_count: float = 32,
+    accidentals: int | Sequence[int] | None = None,
+) -> Shoes:
+    """``count`` varied soles, named from 1, with simulated accidentals.
+
+    The numbers of accidentals are heavy-tailed around ``mean_count``, as on real shoes, unless
+    ``accidentals`` fixes them for all shoes or for each. Every set on one grid has the same
+    support, and a larger set begins with the shoes of a smaller one from the same seed.
+    """
+    count = require_integer("count", count, 1, MAX_SHOES)
+    rows, columns = (require_integer("Each side of shape", side, 8) for side in shape)
+    if rows * columns > min(MAX_GRID_CELLS, MAX_DATASET_CELLS / count):
+        raise InputError(f"{count:,} shoes of shape {shape} pass the limit on cells. Use fewer.")
+    if not 1 <= mean_count <= MAX_MARKS / 20:
+        raise InputError(f"mean_count is {mean_count!r}; give from 1 to {MAX_MARKS // 20:,}.")
+    fixed = _fixed_counts(accidentals, count)
+
+    support = sole_envelope(shape)
+    truth = true_parameters(support)
+    spatial = np.where(support, truth["w"][Regions.of(support, BLOCK).index], 0.0)
+    shoes = []
+    for index, rng in enumerate(np.random.default_rng(require_seed(seed)).spawn(count)):
+        contact = generate_sole(rng, shape=shape) & support
+        codes = ndimage.correlate(contact.astype(np.uint8), SHAPE_BITS, mode="constant")
+        marks = _draw_count(rng, mean_count) if fixed is None else fixed[index]
+        points = _draw_accidentals(rng, spatial * truth["phi"][codes], marks)
+        shoes.append(Shoe(str(index + 1), contact, points))
+    return Shoes(shoes, support)
+
+
+def true_parameters(support: Mask) -> dict[str, np.ndarray]:
+    """The values that ``generate_shoes`` simulates from, under a fit's names for them."""
+    y, x = ((Regions.of(support, BLOCK).positions + 0.5) * BLOCK / np.array(support.shape)).T
+    forefoot = np.exp(-(((x - 0.5) / 0.3) ** 2) - ((y - 0.78) / 0.16) ** 2)
+    heel = np.exp(-(((x - 0.42) / 0.3) ** 2) - ((y - 0.17) / 0.1) ** 2)
+
+    codes = np.arange(SHAPES)
+    itself = codes & 4 > 0
+    neighbours = np.bitwise_count(codes) - itself
+    on_contact = np.array([0.25, 0.4, 0.65, 0.9, 0.62])  # edges of tread catch the most
+    off_contact = np.array([0.002, 0.05, 0.12, 0.25, 0.35])
+    return {
+        "w": np.exp(0.8 * forefoot + 0.6 * heel - 0.3),
+        "phi": np.where(itself, on_contact[neighbours], off_contact[neighbours]),
+        "q": np.array(Q),
+        "kappa_h": np.array(KAPPA),
+        "kappa_v": np.array(KAPPA),
+    }
+
+
+def _fixed_counts(accidentals: int | Sequence[int] | None, shoes: int) -> list[int] | None:
+    if accidentals is None:
+        return None
+    if np.shape(accidentals) not in ((), (shoes,)):
+        raise InputError(f"accidentals must be one number, or {shoes:,}: one for each shoe.")
+    counts = np.broadcast_to(accidentals, shoes).tolist()
+    return [require_integer("accidentals", count, 0, MAX_MARKS) for count in counts]
+
+
+def _draw_count(rng: np.random.Generator, mean: float) -> int:
+    """One more than a Poisson count with a log-normal mean, whose far tail is cut."""
+    spread = _LOG_COUNT_SD * min(rng.standard_normal(), 2.8) - _LOG_COUNT_SD**2 / 2
+    return 1 + int(rng.poisson((mean - 1) * np.exp(spread)))
+
+
+def _draw_accidentals(rng: np.random.Generator, weights: np.ndarray, count: int) -> Points:
+    cells = np.flatnonzero(weights)
+    mu = weights.flat[cells] * rng.gamma(Q, size=len(cells))
+    rows, columns = np.unravel_index(rng.choice(cells, count, p=mu / mu.sum()), weights.shape)
+    steps = np.arange(1 - len(KAPPA), len(KAPPA))
+    moves = rng.choice(steps, (count, 2), p=np.array(KAPPA)[np.abs(steps)])
+    # Four decimals keep files short, and a cell holds its upper edge but not its lower.
+    within = rng.integers(1, 10_000, (count, 2), endpoint=True) / 10_000
+    return np.round(np.column_stack([columns, rows]) + moves + within, 4)
