@@ -1,0 +1,33 @@
+"""Pictures, as ``sm.plots``.
+
+Each function draws on the Matplotlib axes that it is given, or on new ones, and returns them.
+"""
+
+from shoemodel.report.plots.canvas import check_picture, save
+from shoemodel.report.plots.chains import ranks, traces
+from shoemodel.report.plots.checks import calibration, pair_check
+from shoemodel.report.plots.density import predictive_density
+from shoemodel.report.plots.posterior import kernel, phi, w_mean, w_sd
+from shoemodel.report.plots.scores import score_traces, shoe_scores
+from shoemodel.report.plots.soles import counts, mean_contact, pooled_accidentals, shoe, sole
+
+__all__ = [
+    "calibration",
+    "check_picture",
+    "counts",
+    "kernel",
+    "mean_contact",
+    "pair_check",
+    "phi",
+    "pooled_accidentals",
+    "predictive_density",
+    "ranks",
+    "save",
+    "score_traces",
+    "shoe",
+    "shoe_scores",
+    "sole",
+    "traces",
+    "w_mean",
+    "w_sd",
+]

@@ -1,0 +1,133 @@
+"""Pictures of the posterior. Intervals are equal-tailed."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.offsetbox import AnnotationBbox, DrawingArea
+from matplotlib.patches import Rectangle
+
+from shoemodel.data.errors import InputError
+from shoemodel.report.plots import canvas
+
+if TYPE_CHECKING:
+    from shoemodel.inference.fit import Fit
+
+_INTERVALS = "median, with equal-tailed 50% and 95% intervals"
+
+
+def kernel(fit: "Fit", *, ax: Axes | None = None) -> Axes:
+    """The chance that an accidental moves each number of cells, across and along the sole."""
+    from shoemodel.report.plots.summaries import kernel_draws
+
+    if fit.family.reach == 0:
+        raise _lacks(fit, "kernel")
+    fit.warn_if_unconverged()
+    moves = np.arange(-fit.family.reach, fit.family.reach + 1)
+    ax = canvas.one_axes(ax)
+    labels = (r"across, $\kappa_h$", r"along, $\kappa_v$")
+    for index, (draws, label) in enumerate(zip(kernel_draws(fit), labels, strict=True)):
+        _intervals(ax, moves + 0.24 * (index - 0.5), draws[:, np.abs(moves)], index, label)
+    ax.set(xticks=moves, xlabel="move (cells)", ylabel="probability")
+    ax.set_title(f"Kernel: {_INTERVALS}", fontsize="medium")
+    canvas.log_y(ax)
+    ax.legend(frameon=False)
+    return ax
+
+
+def phi(fit: "Fit", *, ax: Axes | None = None) -> Axes:
+    """The weight of each five-cell shape, by the number of cells in contact (black)."""
+    from shoemodel.model.shapes import SHAPES
+
+    draws = fit.parameters().get("phi")
+    if draws is None or draws.shape[1:] != (SHAPES,):
+        raise _lacks(fit, "phi by shape")
+    fit.warn_if_unconverged()
+    codes = np.array(sorted(range(SHAPES), key=lambda code: (code.bit_count(), code & 4, code)))
+    ax = canvas.one_axes(ax, (10.0, 4.4))
+    for index, label in enumerate(("the cell itself is contact", "it is not")):
+        places = np.flatnonzero((codes & 4 == 0) == index)
+        _intervals(ax, places, draws[:, codes[places]], index, label)
+    for edge in np.flatnonzero(np.diff(np.bitwise_count(codes))):
+        ax.axvline(edge + 0.5, color="#DDDDDD", linewidth=0.8, zorder=0)
+
+    ax.set(xlim=(-0.7, SHAPES - 0.3), ylim=(0, None), ylabel=r"$\phi$")
+    ax.set_xlabel("shape (black is contact) and its code")
+    width = ax.get_position().width * ax.figure.bbox.width * 72 / ax.figure.dpi
+    side = min(5.0, width / SHAPES / 3.7)
+    for place, code in enumerate(codes):
+        _draw_shape(ax, place, code, side)
+    ax.set_xticks(range(SHAPES), [str(code) for code in codes], fontsize=min(8.0, 2 * side))
+    ax.tick_params(axis="x", length=0, pad=3 * side + 8)
+    ax.set_title(rf"$\phi$ by shape: {_INTERVALS}", fontsize="medium")
+    ax.legend(loc="upper left", framealpha=1, edgecolor="none")
+    return ax
+
+
+def w_mean(fit: "Fit", *, ax: Axes | None = None) -> Axes:
+    """The posterior mean of the spatial factor w, on the sole."""
+    return _w_map(fit, np.mean, "mean", "viridis", ax)
+
+
+def w_sd(fit: "Fit", *, ax: Axes | None = None) -> Axes:
+    """The posterior standard deviation of the spatial factor w, on the sole."""
+    return _w_map(fit, np.std, "sd", "cividis", ax)
+
+
+def _w_map(fit: "Fit", summary: Callable, name: str, colours: str, ax: Axes | None) -> Axes:
+    from shoemodel.model.regions import region_index
+    from shoemodel.model.spec import Spec
+    from shoemodel.report.plots.summaries import weights_on_full_contact
+
+    if not isinstance(fit.family, Spec):
+        values, label = summary(weights_on_full_contact(fit), axis=0), "w, relative to its average"
+    elif fit.family.has("w"):
+        by_region = summary(fit.parameters()["w"], axis=0)
+        values, label = by_region[region_index(fit.support, fit.family.block)], "w"
+    else:
+        raise _lacks(fit, "spatial factor w")
+    fit.warn_if_unconverged()
+    ax = canvas.sole_axes(ax, fit.support.shape)
+    image = canvas.show_cells(ax, np.ma.masked_array(values, ~fit.support), cmap=colours, vmin=0)
+    canvas.colour_bar(ax, image, f"{name} of {label}")
+    ax.set_title(f"Posterior {name} of w")
+    return ax
+
+
+def _intervals(ax: Axes, places: np.ndarray, draws: np.ndarray, series: int, label: str) -> None:
+    lowest, low, median, high, highest = np.quantile(draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
+    colour = canvas.COLOURS[series]
+    ax.vlines(places, lowest, highest, colour, linewidth=1)
+    ax.vlines(places, low, high, colour, linewidth=3.5)
+    ax.plot(places, median, canvas.MARKERS[series], color=colour, mfc="white", ms=4.5, label=label)
+    canvas.open_frame(ax)
+
+
+def _draw_shape(ax: Axes, place: int, code: int, side: float) -> None:
+    from shoemodel.model.shapes import SHAPE_BITS
+
+    area = DrawingArea(3 * side, 3 * side)
+    for (row, column), bit in np.ndenumerate(SHAPE_BITS):
+        if bit:
+            fill = "black" if code & bit else "white"
+            corner = (column * side, row * side)
+            area.add_artist(Rectangle(corner, side, side, fc=fill, ec="#888888", lw=0.5))
+    label = AnnotationBbox(
+        area,
+        (place, 0),
+        xybox=(0, -4),
+        xycoords=ax.get_xaxis_transform(),
+        boxcoords="offset points",
+        box_alignment=(0.5, 1),
+        frameon=False,
+        pad=0,
+    )
+    ax.add_artist(label)
+
+
+def _lacks(fit: "Fit", part: str) -> InputError:
+    return InputError(
+        f"The model {fit.model!r} has no {part} to draw. Use a fit of 'full', or draw the "
+        "predictive density, which every model has."
+    )

@@ -1,0 +1,115 @@
+"""Pictures of held-out scores."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from shoemodel.data.errors import InputError, require_integer
+from shoemodel.data.shoes import listed
+from shoemodel.report.plots import canvas
+
+if TYPE_CHECKING:
+    from shoemodel.evaluation.comparison import Comparison
+    from shoemodel.evaluation.score import Score
+
+MOST_PANELS = 100
+_MOST_LABELS = 60
+
+
+def shoe_scores(
+    scores: "Score | Mapping[str, Score] | Comparison",
+    *,
+    models: Sequence[str] | None = None,
+    split: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each held-out shoe's score under each model, with the geometric mean as a dotted line.
+
+    ``scores`` is one score, several by label, or a comparison, whose ``split`` counts from 0.
+    Shoes are sorted by the first of ``models``; by default all are drawn, the best first.
+    """
+    table = _by_model(scores, split)
+    labels = list(models or sorted(table, key=lambda label: -_mean(table[label])))
+    for label in labels:
+        if label not in table:
+            raise InputError(f"There are no scores for {label!r}. Choose from {listed(table, 20)}.")
+        if table[label].keys() != table[labels[0]].keys():
+            raise InputError(f"{label!r} and {labels[0]!r} were scored on different shoes.")
+    names = sorted(table[labels[0]], key=table[labels[0]].__getitem__)
+
+    ax = canvas.one_axes(ax, (9.0, 4.4))
+    places = np.arange(1, len(names) + 1)
+    for index, label in enumerate(labels):
+        colour = canvas.COLOURS[index % len(canvas.COLOURS)]
+        values, mean = np.array([table[label][name] for name in names]), _mean(table[label])
+        zeros = f" ({np.sum(values == 0)} at zero)" if (values == 0).any() else ""
+        ax.plot(
+            places,
+            values,
+            marker=canvas.MARKERS[index % len(canvas.MARKERS)],
+            markersize=3.5,
+            linewidth=0.9,
+            color=colour,
+            label=f"{canvas.literal(label)}: {mean:.3f}{zeros}",
+            zorder=3 - index / 100,
+            clip_on=False,
+        )
+        ax.axhline(mean, color=colour, linestyle=":", linewidth=1.2)
+    if len(names) <= _MOST_LABELS:
+        ax.set_xticks(places, [canvas.literal(name) for name in names], rotation=90, fontsize=7)
+    order = f"{canvas.literal(labels[0])} score" if len(labels) > 1 else "score"
+    ax.set(xlabel=f"held-out shoe, in order of {order}", ylabel="score", ylim=(0, None))
+    ax.legend(title="geometric mean", frameon=False, ncols=1 + len(labels) // 6, loc="upper left")
+    canvas.open_frame(ax)
+    return ax
+
+
+def score_traces(
+    score: "Score", shoes: Sequence[str] | None = None, *, axes: Any = None
+) -> np.ndarray:
+    """Each shoe's score draw by draw, one line a chain, with the ESS of that trace.
+
+    There is one panel for each name in ``shoes``: by default every shoe, lowest score first.
+    """
+    names = [shoes] if isinstance(shoes, str) else list(shoes or ())
+    names = names or sorted(score.traces, key=score.shoes.__getitem__)
+    if unknown := [name for name in names if name not in score.traces]:
+        raise InputError(f"Shoe {unknown[0]!r} has no score. Choose from {listed(score.traces)}.")
+    if len(names) > MOST_PANELS:
+        raise InputError(
+            f"{len(names):,} shoes are too many for one picture. Name at most {MOST_PANELS} "
+            "(shoes=, or --shoe)."
+        )
+    panels = canvas.panels(axes, len(names), 5, (2.5, 1.7))
+    for ax, name in zip(panels, names, strict=True):
+        for chain, trace in enumerate(score.traces[name]):
+            ax.plot(trace, color=canvas.COLOURS[chain % len(canvas.COLOURS)], lw=0.5, alpha=0.8)
+        ax.axhline(score.shoes[name], color="black", linewidth=0.8)
+        ess = f"ESS {score.ess[name]:,.0f}" if np.isfinite(score.ess[name]) else "no ESS"
+        ax.set_title(f"Shoe {canvas.literal(name)}: {ess}", fontsize=9)
+        ax.tick_params(labelsize=7)
+        canvas.open_frame(ax)
+    if axes is None:
+        panels[0].figure.supxlabel("posterior draw", fontsize="medium")
+        panels[0].figure.supylabel("score", fontsize="medium")
+    return panels
+
+
+def _by_model(scores: Any, split: int) -> dict[str, Mapping[str, float]]:
+    if isinstance(scores, Mapping):
+        return {label: score.shoes for label, score in scores.items()}
+    if not hasattr(scores, "held_out"):
+        return {"model": scores.shoes}
+    names = scores.held_out[require_integer("split", split, 0, len(scores.held_out) - 1)]
+    return {
+        label: dict(zip(names, scores.shoe_scores(label, split), strict=True))
+        for label in scores.models
+        if not np.isnan(scores.scores[label][split])
+    }
+
+
+def _mean(scores: Mapping[str, float]) -> float:
+    with np.errstate(divide="ignore"):
+        return float(np.exp(np.log(list(scores.values())).mean()))

@@ -1,0 +1,99 @@
+"""Pictures of the data."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from shoemodel.data.frame import Mask, Points
+from shoemodel.data.shoes import Print, Shoe, Shoes, as_mask, as_points
+from shoemodel.report.plots import canvas
+
+Surface = Shoe | Print | ArrayLike
+
+
+def sole(contact: Surface, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
+    """A contact surface with points on it. A shoe or a print brings its own points."""
+    surface, marks, visible = parts_of(contact, points)
+    ax = canvas.sole_axes(ax, surface.shape)
+    canvas.show_cells(ax, surface & visible, cmap="Greys", vmin=0, vmax=2.4)
+    draw_unknown(ax, visible)
+    draw_marks(ax, marks)
+    return ax
+
+
+def shoe(shoe: Shoe, *, ax: Axes | None = None) -> Axes:
+    """A shoe with its accidentals, under its name."""
+    ax = sole(shoe, ax=ax)
+    count = len(shoe.accidentals)
+    ax.set_title(f"Shoe {canvas.literal(shoe.name)}: {count:,} accidental{'s' * (count != 1)}")
+    return ax
+
+
+def mean_contact(shoes: Shoes, *, ax: Axes | None = None) -> Axes:
+    """The share of shoes with contact in each cell, and the support's outline."""
+    share = np.zeros(shoes.shape)
+    for member in shoes:
+        share += member.contact
+    ax = canvas.sole_axes(ax, shoes.shape)
+    image = canvas.show_cells(ax, share / len(shoes), cmap="Greys", vmin=0, vmax=1)
+    canvas.colour_bar(ax, image, "share of shoes with contact")
+    canvas.outline(ax, shoes.support, colors=canvas.BLUE)
+    ax.set_title(f"Mean of {len(shoes):,} soles")
+    return ax
+
+
+def pooled_accidentals(shoes: Shoes, *, ax: Axes | None = None) -> Axes:
+    """Every shoe's accidentals on one sole, and the support's outline."""
+    x, y = np.concatenate([member.accidentals for member in shoes]).T
+    ax = canvas.sole_axes(ax, shoes.shape)
+    size = np.clip(20_000 / max(len(x), 1), 0.3, 9)
+    ax.scatter(x, y, s=size, c=canvas.BLUE, alpha=0.7, linewidths=0, clip_on=False, rasterized=True)
+    canvas.outline(ax, shoes.support)
+    ax.set_title(f"{len(x):,} accidentals")
+    return ax
+
+
+def counts(shoes: Shoes, *, ax: Axes | None = None) -> Axes:
+    """The histogram of the number of accidentals on a shoe."""
+    values = shoes.counts
+    ticks = MaxNLocator(60, integer=True, steps=[1, 2, 5, 10]).tick_values(0, values.max() + 1)
+    ax = canvas.one_axes(ax)
+    ax.hist(
+        values, (np.asarray(ticks) - 0.5).tolist(), color=canvas.BLUE, edgecolor="white", lw=0.5
+    )
+    ax.set(xlabel="accidentals on a shoe", ylabel="shoes")
+    ax.set_title(f"Median {np.median(values):g}, mean {values.mean():.1f}, most {values.max():,}")
+    ax.locator_params(integer=True)
+    canvas.open_frame(ax)
+    return ax
+
+
+def parts_of(surface: Surface, points: ArrayLike | None) -> tuple[Mask, Points, Mask]:
+    """The contact, the points, and the mask of what is visible."""
+    own: ArrayLike = ()
+    visible = None
+    if isinstance(surface, Print):
+        surface, own, visible = surface.contact, surface.marks, surface.visible
+    elif isinstance(surface, Shoe):
+        surface, own = surface.contact, surface.accidentals
+    contact = as_mask(surface, "The contact surface")
+    marks = as_points(own if points is None else points, "The points")
+    return contact, marks, np.ones_like(contact) if visible is None else visible
+
+
+def draw_marks(ax: Axes, marks: Points) -> None:
+    size = np.clip(1500 / max(len(marks), 1), 8, 30)
+    ax.scatter(
+        *marks.T, s=size, c=canvas.VERMILION, edgecolors="white", lw=0.7, zorder=3, clip_on=False
+    )
+
+
+def draw_unknown(ax: Axes, visible: Mask) -> None:
+    """Hatch what a partial print does not show, since white would say there is no contact."""
+    if visible.all():
+        return
+    y, x = (np.clip(np.arange(-1, side + 1) + 0.5, 0, side) for side in visible.shape)
+    hidden = np.pad(~visible, 1, mode="edge")
+    hatch = ax.contourf(x, y, hidden, [0.5, 1.5], colors="white", hatches=["///"])
+    hatch.set(edgecolor="#BBBBBB", linewidth=0.5)
