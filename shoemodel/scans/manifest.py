@@ -1,0 +1,133 @@
+"""A table of many scans to a dataset."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shoemodel.data.atomic import PathLike
+from shoemodel.data.dataset import check_names, dataset_folder, write_dataset
+from shoemodel.data.errors import InputError, warn
+from shoemodel.data.limits import MAX_SHOES
+from shoemodel.data.shoes import Shoe, Shoes
+from shoemodel.data.tables import Table, read_table
+from shoemodel.scans.options import Options, checked
+from shoemodel.scans.prepare import prepare_with
+
+_OPTIONS = [option.name for option in fields(Options)]
+_COLUMNS = ["shoe", "scan", "marks", *_OPTIONS]
+_EXTRAS = ("overlays", "records")
+_MOST_REPORTED = 10
+
+
+@dataclass(frozen=True)
+class _Entry:
+    place: str
+    shoe: str
+    scan: Path
+    marks: Path | None
+    options: Options
+
+
+def prepare_manifest(
+    manifest: PathLike,
+    output: PathLike,
+    defaults: Mapping[str, Any],
+    progress: Callable[[str], None] = lambda _: None,
+) -> dict[str, dict[str, Any]]:
+    """Write the dataset, whole or not at all, and return each shoe's record.
+
+    ``defaults`` holds ``marks`` and options for the rows that leave them blank.
+    """
+    entries = _read(Path(manifest), defaults)
+    inputs = [Path(manifest), *(p for e in entries for p in (e.scan, e.marks, e.options.mask) if p)]
+    for source in inputs:
+        if source.resolve().is_relative_to(Path(output).resolve()):
+            raise InputError(f"{output}: holds the input {source}. Name a new or empty folder.")
+    shoes, records, failures = [], {}, []
+    with dataset_folder(output, _EXTRAS) as folder:
+        for name in _EXTRAS:
+            (folder / name).mkdir()
+        for number, entry in enumerate(entries, 1):
+            progress(f"{number} of {len(entries)}: {entry.shoe}")
+            try:
+                result = prepare_with(entry.scan, entry.marks, entry.options, entry.shoe)
+                if result.visible is not None:
+                    raise InputError(
+                        f"{entry.scan}: is a partial print, and a dataset holds whole soles, on "
+                        "which blank means no contact. Delete the row."
+                    )
+            except InputError as error:
+                failures.append(f"{entry.place}: {error}")
+                if len(failures) == _MOST_REPORTED:
+                    break
+                continue
+            shoes.append(Shoe(entry.shoe, result.contact, result.marks))
+            records[entry.shoe] = result.record
+            (folder / "overlays" / f"{entry.shoe}.png").write_bytes(result.overlay)
+            (folder / "records" / f"{entry.shoe}.json").write_text(result.record_json(), "utf-8")
+        _refuse(failures)
+        if not any(len(shoe.accidentals) for shoe in shoes):
+            raise InputError(f"{manifest}: no shoe has a mark. Name their files in a marks column.")
+        write_dataset(Shoes(shoes), folder)
+    return records
+
+
+def _refuse(failures: list[str]) -> None:
+    if failures:
+        raise InputError("\n".join([*failures[:_MOST_REPORTED], "No dataset was written."]))
+
+
+def _read(path: Path, defaults: Mapping[str, Any]) -> list[_Entry]:
+    """Every row is checked before the first scan is opened."""
+    table = read_table(path, ("scan",))
+    if len(table) > MAX_SHOES:
+        raise InputError(f"{path}: lists {len(table):,} scans; the limit is {MAX_SHOES:,}.")
+    columns = _columns(table)
+    entries, failures, rows_of = [], [], {}
+    for row in range(len(table)):
+        given = {name: cells[row] for name, cells in columns.items() if cells[row] is not None}
+        try:
+            entry = _entry(table.place(row), path.parent, given, defaults)
+            check_names([entry.shoe])
+            if (first := rows_of.setdefault(entry.shoe.casefold(), row)) != row:
+                raise InputError(
+                    f"shoe {entry.shoe!r} is also on line {table.lines[first]}. Give each scan its "
+                    "own name in a shoe column, and list each shoe once."
+                )
+            entries.append(entry)
+        except InputError as error:
+            failures.append(f"{table.place(row)}: {error}")
+    _refuse(failures)
+    return entries
+
+
+def _columns(table: Table) -> dict[str, list[Any]]:
+    columns: dict[str, list[Any]] = {}
+    for header in filter(None, table.headers):
+        name = re.sub(r"[\s_-]+", "_", header.casefold()).strip("_")
+        if name in columns:
+            raise InputError(f"{table.path}: has two columns for {name}. Keep one.")
+        if name in ("length_mm", "ppi"):
+            numbers = table.numbers(header, largest=20_000, required=False)[:, 0]
+            columns[name] = [None if np.isnan(number) else float(number) for number in numbers]
+        elif name in _COLUMNS:
+            columns[name] = [text or None for text in table.texts(header, required=name == "scan")]
+        elif close := get_close_matches(name, _COLUMNS, 1, 0.75):
+            warn(f"{table.path}: the column {header!r} is not read. Is it meant as {close[0]}?")
+    return columns
+
+
+def _entry(place: str, folder: Path, given: dict[str, Any], defaults: Mapping[str, Any]) -> _Entry:
+    for name in given.keys() & {"scan", "marks", "mask"}:
+        given[name] = folder / given[name].replace("\\", "/")
+        if not given[name].is_file():
+            raise InputError(f"{given[name]}: no such file. Paths start at the manifest's folder.")
+    given = {**defaults, **given}
+    scan, marks = given["scan"], given.get("marks")
+    options = checked(**{name: given.get(name) for name in _OPTIONS})
+    return _Entry(place, given.get("shoe", scan.stem), scan, marks and Path(marks), options)

@@ -1,0 +1,189 @@
+"""From a file's coordinates to the frame's, asking wherever they can be read in two ways."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from shoemodel.data.errors import InputError
+from shoemodel.data.frame import HEIGHT, WIDTH, Mask, Points, values_at
+from shoemodel.scans import transform
+from shoemodel.scans.image import Scan
+from shoemodel.scans.marks.drawn import Drawn
+from shoemodel.scans.options import MM_PER_UNIT, Options
+from shoemodel.scans.outline import Floats
+from shoemodel.scans.reference import CELL
+from shoemodel.scans.sheets import hull_of
+
+_BESIDE = 4  # cells outside the contact's outline in which a mark is still on the sole
+_LARGEST_SHAPE = 0.3  # sole lengths
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where marks are to land. ``ppi`` is the resolution that the length rests on, if any."""
+
+    scan: Scan
+    to_grid: Floats
+    contact: Mask
+    visible: Mask | None
+    ppi: tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class _Reading:
+    unit: str
+    orientation: str
+    y_up: bool
+
+
+def place_marks(
+    path: Path, drawn: Drawn, target: Target, options: Options, notes: list[str]
+) -> Points:
+    """The marks in grid coordinates. None is dropped: one that has no place is refused."""
+    if not drawn.marks:
+        return np.empty((0, 2))
+    placer = _Placer(path, drawn, target, options)
+    reading = placer.choose_reading(notes)
+    points = placer.to_grid(reading)
+    on_sole = placer.on_sole(reading)
+    on_grid = ((points > 0) & (points <= [WIDTH, HEIGHT])).all(axis=1)
+    seen = on_grid if target.visible is None else values_at(placer.near_visible, points)
+    for index in np.flatnonzero(~seen)[:1]:
+        mark = drawn.marks[index]
+        where = "in the part that was cropped or masked (black is kept)"
+        raise InputError(
+            f"{mark.place}: the mark at ({mark.x:g}, {mark.y:g}) is "
+            f"{where if on_grid[index] else 'far off the sole'}. Correct or delete it. To see the "
+            "sole that was found, run without --marks and open overlay.png."
+        )
+    scale = np.linalg.norm(target.to_grid[:2, 0] * CELL)
+    for mark in drawn.marks:
+        if mark.extent * scale > _LARGEST_SHAPE:
+            raise InputError(
+                f"{mark.place}: spans {mark.extent * scale:.0%} of the sole's length, too much for "
+                "an accidental. Delete it, or choose the accidentals with --label."
+            )
+    if not on_sole.all():
+        first = drawn.marks[int(np.argmin(on_sole))]
+        notes.append(
+            f"{first.place}: this mark lies beside the sole ({(~on_sole).sum()} of {len(points)} "
+            "do). Check overlay.png."
+        )
+    if repeats := len(points) - len(np.unique(points, axis=0)):
+        notes.append(f"{path}: {repeats} of the marks repeat another. Each counts as a mark.")
+    placer.check_contact(reading, notes)
+    return points
+
+
+class _Placer:
+    def __init__(self, path: Path, drawn: Drawn, target: Target, options: Options) -> None:
+        self.path, self.drawn, self.target, self.options = path, drawn, target, options
+        self.sole = ndimage.maximum_filter(hull_of(target.contact), 2 * _BESIDE + 1)
+        seen = target.contact if target.visible is None else target.visible
+        self.near_visible = ndimage.maximum_filter(seen, 3)
+
+    def to_grid(self, reading: _Reading) -> Points:
+        scan, points = self.target.scan, self.drawn.points
+        stored = reading.orientation == "stored"
+        order = -1 if stored and scan.swaps_axes else 1
+        if reading.unit != "px":
+            ppi = np.array(self.target.ppi or scan.ppi)[::order]
+            points = points * MM_PER_UNIT[reading.unit] / 25.4 * ppi
+        if reading.y_up:
+            points = points * [1, -1] + [0, scan.size[::order][1]]
+        return transform.apply(self.target.to_grid, scan.from_stored(points) if stored else points)
+
+    def on_sole(self, reading: _Reading) -> Mask:
+        return values_at(self.sole, self.to_grid(reading))
+
+    def choose_reading(self, notes: list[str]) -> _Reading:
+        drawn, options, scan = self.drawn, self.options, self.target.scan
+        if options.marks_unit and drawn.unit not in (None, options.marks_unit):
+            raise InputError(
+                f"{self.path}: its marks are in {drawn.unit}, but --marks-unit says "
+                f"{options.marks_unit}. Leave the flag out."
+            )
+        unit = options.marks_unit or drawn.unit or "px"
+        if unit != "px" and self.target.ppi is None:
+            raise InputError(
+                f"{self.path}: its marks are in {unit}, but {scan.path} has no believable "
+                "resolution. Give the one that they were measured with, as --ppi."
+            )
+        reading = _Reading(unit, self._orientation(unit, notes), options.y_up)
+        fits = self.on_sole(reading).mean() > 0.5
+        rivals = self._other_units(reading)
+        if fits and not rivals:
+            return reading
+        if fits:
+            raise InputError(
+                f"{self.path}: the marks fall on the sole both as pixels and as {rivals[0]}. Say "
+                "which with --marks-unit."
+            )
+        remedy = (
+            f"As {rivals[0]} they would all fall on it: if that is right, give --marks-unit "
+            f"{rivals[0]}."
+            if rivals
+            else "If they are calibrated, give --marks-unit; if y counts from the bottom, --y-up; "
+            "if x and y are swapped, --marks-columns."
+        )
+        raise InputError(
+            f"{self.path}: read as {'pixels' if unit == 'px' else unit} of {scan.path}, most of "
+            f"the marks miss the sole. {remedy}"
+        )
+
+    def _other_units(self, reading: _Reading) -> list[str]:
+        """The units that would put every mark on the sole, where no one has said which it is."""
+        if self.options.marks_unit or self.drawn.unit:
+            return []
+        units = MM_PER_UNIT if self.target.ppi or self.target.scan.ppi else {}
+        return [
+            unit
+            for unit in units
+            if self.on_sole(_Reading(unit, reading.orientation, reading.y_up)).all()
+        ]
+
+    def _orientation(self, unit: str, notes: list[str]) -> str:
+        """Whether the marks were made on the picture as shown, or on its pixels as stored."""
+        drawn, scan, chosen = self.drawn, self.target.scan, self.options.marks_orientation
+        if drawn.image_size is not None:
+            if scan.swaps_axes and drawn.image_size == scan.size[::-1] != scan.size:
+                return chosen or "stored"
+            if drawn.image_size != scan.size:
+                raise InputError(
+                    f"{self.path}: was drawn on an image of {drawn.image_size[0]:g} by "
+                    f"{drawn.image_size[1]:g} pixels, but {scan.path} is {scan.size[0]} by "
+                    f"{scan.size[1]}. Give the image that was marked."
+                )
+        if chosen or scan.orientation == 1 or drawn.honours_orientation:
+            return chosen or "shown"
+        shown, stored = (
+            self.on_sole(_Reading(unit, way, self.options.y_up)).mean() > 0.5
+            for way in ("shown", "stored")
+        )
+        doubt = f"{scan.path} has an orientation tag, which viewers apply and some tools ignore"
+        if stored and (drawn.tool != "table" or not shown):
+            raise InputError(
+                f"{self.path}: {doubt}. Give --marks-orientation stored if the marks were made on "
+                "the unturned pixels, or --marks-orientation shown."
+            )
+        if stored:
+            notes.append(
+                f"{self.path}: {doubt}. The marks are taken on the picture as shown; if they were "
+                "made on the unturned pixels, give --marks-orientation stored."
+            )
+        return "shown"
+
+    def check_contact(self, reading: _Reading, notes: list[str]) -> None:
+        """Accidentals show only where the sole prints, so marks off contact betray a misreading."""
+        near = ndimage.maximum_filter(self.target.contact, 3)
+        hits = values_at(near, self.to_grid(reading))
+        turned = _Reading(reading.unit, reading.orientation, not reading.y_up)
+        better = values_at(near, self.to_grid(turned))
+        if (len(hits) >= 5 and hits.mean() < 0.6) or (better.all() and (~hits).sum() >= 2):
+            notes.append(
+                f"{self.path}: only {hits.sum()} of {len(hits)} marks lie on or beside contact; "
+                f"{better.sum()} would {'without' if reading.y_up else 'with'} --y-up. Check "
+                "overlay.png."
+            )

@@ -1,0 +1,86 @@
+"""Convex outlines, and how much each looks like a sole's.
+
+An outline is held as its reach in each of ``DIRECTIONS`` (its support function), so the outline
+of several pieces together is the maximum of theirs, and many can be weighed at once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shoemodel.data.frame import Mask, Points
+
+Floats = NDArray[np.float64]
+
+
+def _unit_vectors(count: int) -> Floats:
+    angles = 2 * np.pi * np.arange(count) / count
+    return np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+DIRECTIONS = _unit_vectors(120)
+_PROFILE_POINTS = 24
+# A sole is nearly three times as long as wide. Widening it spreads the profile evenly round it.
+_PROFILE_DIRECTIONS = _unit_vectors(_PROFILE_POINTS) * [2.5, 1.0]
+_AROUND = np.arange(_PROFILE_POINTS)
+# The profile's order as it is, mirrored, upside down, and both.
+_FLIPS = np.array([_AROUND, 12 - _AROUND, -_AROUND, 12 + _AROUND]) % _PROFILE_POINTS
+
+
+@dataclass(frozen=True)
+class Outlines:
+    """Several convex outlines. Each has a centroid and a long axis, ``along``, of either sign."""
+
+    corners: Floats
+    area: Floats
+    centre: Floats
+    along: Floats
+
+    @classmethod
+    def from_reach(cls, reach: Floats) -> "Outlines":
+        """From ``[outline, direction]``: neighbouring tangents meet at the corners."""
+        step = 2 * np.pi / len(DIRECTIONS)
+        slide = (np.roll(reach, -1, axis=1) - reach * np.cos(step)) / np.sin(step)
+        x = reach * DIRECTIONS[:, 0] - slide * DIRECTIONS[:, 1]
+        y = reach * DIRECTIONS[:, 1] + slide * DIRECTIONS[:, 0]
+        x1, y1 = np.roll(x, -1, axis=1), np.roll(y, -1, axis=1)
+        cross = x * y1 - x1 * y
+        area = cross.sum(axis=1) / 2
+
+        def mean(term: Floats) -> Floats:
+            return (term * cross).sum(axis=1) / area
+
+        cx, cy = mean(x + x1) / 6, mean(y + y1) / 6
+        xx = mean(x * x + x * x1 + x1 * x1) / 12 - cx * cx
+        yy = mean(y * y + y * y1 + y1 * y1) / 12 - cy * cy
+        xy = mean(2 * x * y + x * y1 + x1 * y + 2 * x1 * y1) / 24 - cx * cy
+        angle = np.arctan2(2 * xy, xx - yy) / 2
+        along = np.column_stack([np.cos(angle), np.sin(angle)])
+        return cls(np.stack([x, y], axis=-1), area, np.column_stack([cx, cy]), along)
+
+    @classmethod
+    def around(cls, points: Points) -> "Outlines":
+        """The one outline round these points."""
+        return cls.from_reach((points @ DIRECTIONS.T).max(axis=0, keepdims=True))
+
+    def _upright(self) -> Floats:
+        across = self.along[:, ::-1] * [1, -1]
+        return (self.corners - self.centre[:, None]) @ np.stack([across, self.along], axis=-1)
+
+    @property
+    def size(self) -> Floats:
+        """Each outline's width and length."""
+        return np.ptp(self._upright(), axis=1)
+
+    @property
+    def profiles(self) -> Floats:
+        """``[outline, flip, point]``: the shape, free of place, turn and size, four ways round."""
+        upright = self._upright()
+        length = np.ptp(upright[..., 1], axis=1)
+        return ((upright @ _PROFILE_DIRECTIONS.T).max(axis=1) / length[:, None])[:, _FLIPS]
+
+
+def points_of(mask: Mask) -> Points:
+    """The centres of a mask's pixels, as ``(x, y)``."""
+    return np.argwhere(mask)[:, ::-1] + 0.5

@@ -1,0 +1,212 @@
+"""A scan and its marks to a print in the frame."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from shoemodel._version import __version__
+from shoemodel.data.atomic import PathLike
+from shoemodel.data.errors import InputError, warn
+from shoemodel.data.frame import HEEL_Y, SHAPE, TOE_Y, Mask
+from shoemodel.data.shoes import Print
+from shoemodel.scans import doubts, transform
+from shoemodel.scans.image import Scan, read_scan, resize
+from shoemodel.scans.length import Length, measure
+from shoemodel.scans.marks.place import Target, place_marks
+from shoemodel.scans.marks.read import read_marks
+from shoemodel.scans.options import Options, checked
+from shoemodel.scans.outline import points_of
+from shoemodel.scans.overlay import draw_overlay
+from shoemodel.scans.prepared import PreparedPrint
+from shoemodel.scans.sheets import hull_of
+from shoemodel.scans.sole import Sole, find_sole, place_sole, room_for_sole
+
+_LEAST_LENGTH = 100  # pixels: below this a cell would be much less than a pixel
+_LEAST_CONTACT = 20  # cells
+_MOST_UNSEEN = 0.03  # of a usual sole, for a print to count as whole
+_MOST_SHORTFALL = 12  # cells between the contact and a given heel or toe, likewise
+
+
+def prepare(
+    scan: PathLike,
+    marks: PathLike | None = None,
+    *,
+    foot: str,
+    mirrored: bool = False,
+    heel: Sequence[float] | None = None,
+    toe: Sequence[float] | None = None,
+    crop: Sequence[float] | None = None,
+    mask: PathLike | None = None,
+    ink: str | None = None,
+    length_mm: float | None = None,
+    ppi: float | None = None,
+    marks_unit: str | None = None,
+    marks_columns: Sequence[str] | None = None,
+    marks_orientation: str | None = None,
+    y_up: bool = False,
+    label: str | Sequence[str] | None = None,
+) -> PreparedPrint:
+    """Find the sole in a TIFF, PNG or JPEG scan, and bring it and its marks into the frame.
+
+    Positions are pixels from the top left of the scan as a viewer shows it. The result is a
+    ``Print``; its ``save(folder)`` writes it with ``overlay.png``, which should be looked at.
+
+    Args:
+        marks: a table, or a file from ImageJ, napari, labelme, VIA or CVAT.
+        foot: "left" or "right": whose print this is, as it would look on the ground.
+        mirrored: the picture is that print's mirror image: a photograph of the sole, or a
+            flipped lift.
+        heel, toe: the ``(x, y)`` of the sole's two ends, in place of the automatic placement.
+            For a partial print they may lie off the scan.
+        crop: ``(left, top, right, bottom)`` of the part to use.
+        mask: an image of the scan's size, black over the part to use.
+        ink: "dark" or "light", if the print's tone against its ground is misjudged.
+        length_mm, ppi: the sole's length or the scan's resolution, in place of its tag.
+        marks_unit: "px", "mm", "cm", "inch" or "um".
+        marks_columns: the names of the x and y columns.
+        marks_orientation: "shown" or "stored": whether the marks follow the orientation tag.
+        y_up: the marks count y from the bottom.
+        label: take only the marks with this label, or with one of these.
+    """
+    options = checked(
+        foot=foot,
+        mirrored=mirrored,
+        heel=heel,
+        toe=toe,
+        crop=crop,
+        mask=mask,
+        ink=ink,
+        length_mm=length_mm,
+        ppi=ppi,
+        marks_unit=marks_unit,
+        marks_columns=marks_columns,
+        marks_orientation=marks_orientation,
+        y_up=y_up,
+        label=label,
+    )
+    return prepare_with(Path(scan), None if marks is None else Path(marks), options)
+
+
+def prepare_with(
+    path: Path, marks_path: Path | None, options: Options, shoe: str | None = None
+) -> PreparedPrint:
+    """``prepare``, from checked options. ``shoe`` picks this scan's rows from a shared table."""
+    names = [path.name] if shoe is None else [path.name, shoe]
+    drawn = marks_path and read_marks(marks_path, names, options.marks_columns, options.label)
+    scan = read_scan(path, options.crop)
+    sole, contact = _locate(scan, options)
+    to_grid = sole.to_grid @ np.linalg.inv(scan.to_scan)
+    seen = transform.to_cells(sole.sheet, sole.to_grid) > 0.5
+    notes = doubts.about_placement(scan, sole, options, seen)
+    visible = _visible(scan, contact, seen, options, notes)
+    length = measure(scan, to_grid, options, notes)
+    notes += doubts.about_surface(scan, contact, visible)
+    points = np.empty((0, 2))
+    try:
+        if marks_path and drawn:
+            notes += drawn.notes
+            target = Target(scan, to_grid, contact, visible, length.ppi)
+            points = place_marks(marks_path, drawn, target, options, notes)
+    finally:  # a doubt about the sole may be why its marks were refused
+        for note in notes:
+            warn(note)
+
+    inputs = [source for source in (path, marks_path, options.mask) if source is not None]
+    sources = {source.name: _sha256(source) for source in inputs if source.is_file()}
+    result = Print(contact, points, length.mm, visible, sources)
+    heel, toe = transform.apply(np.linalg.inv(to_grid), transform.ENDS).round(1).tolist()
+    record = {
+        "length_mm": length.mm,
+        "length_from": length.source,
+        "transform": to_grid.tolist(),
+        "heel": heel,
+        "toe": toe,
+        "flipped": options.mirror,
+        "ink": "light" if sole.light_on_dark else "dark",
+        "partial": visible is not None,
+        "marks": len(points),
+        "marks_format": drawn.tool if drawn else None,
+        "scan_size": list(scan.size),
+        "options": asdict(options) | {"mask": options.mask and options.mask.name},
+        "sources": sources,
+        "warnings": [_without_folders(note, inputs) for note in notes],
+        "shoemodel": __version__,
+    }
+    caption = _caption(options, length, len(points), len(notes))
+    return PreparedPrint(result, record, draw_overlay(scan, sole, result, caption), inputs)
+
+
+def _locate(scan: Scan, options: Options) -> tuple[Sole, Mask]:
+    allowed = np.ones(scan.grey.shape, bool) if options.mask is None else _mask(scan, options)
+    light = None if options.ink is None else options.ink == "light"
+    if options.heel is None or options.toe is None:
+        sole = find_sole(scan.grey, allowed, options.mirror, light)
+        where, remedy = "", "Check the image, or give --crop, --ink, or --heel and --toe."
+    else:
+        ends = transform.apply(np.linalg.inv(scan.to_scan), np.array([options.heel, options.toe]))
+        if np.hypot(*(ends[1] - ends[0])) < _LEAST_LENGTH:
+            raise InputError(
+                f"{scan.path}: --heel and --toe are too close together. Give the sole's two ends, "
+                "in pixels, and --crop if the sole is a small part of the scan."
+            )
+        sole = place_sole(scan.grey, allowed, options.mirror, light, ends)
+        where, remedy = " between --heel and --toe", "Give them as X,Y pixels from the top left."
+    if sole is None or (contact := sole.contact()).sum() < _LEAST_CONTACT:
+        raise InputError(f"{scan.path}: no print was found{where}. {remedy}")
+    if sole.length < _LEAST_LENGTH:
+        raise InputError(
+            f"{scan.path}: the most sole-like ink is too small to be read. Give a larger scan, or "
+            "--crop round the sole."
+        )
+    return sole, contact
+
+
+def _mask(scan: Scan, options: Options) -> Mask:
+    mask = read_scan(Path(options.mask or ""), options.crop, same_size_as=scan)
+    allowed = resize(mask.grey, scan.grey.shape) < 0.5
+    if allowed.mean() < 0.002:
+        raise InputError(f"{mask.path}: keeps nothing. Paint the part to use black, on white.")
+    return allowed
+
+
+def _visible(
+    scan: Scan, contact: Mask, seen: Mask, options: Options, notes: list[str]
+) -> Mask | None:
+    """The part of the frame in which blank means no contact. None for a whole print."""
+    usual = room_for_sole(points_of(np.ones(SHAPE, bool)), spread=0).reshape(SHAPE)
+    if options.heel is not None and options.mask is None:
+        rows, seen_rows = (np.flatnonzero(part.any(axis=1)) for part in (contact, seen & usual))
+        ends = (seen_rows[0], seen_rows[-1]) if len(seen_rows) else (HEEL_Y, TOE_Y)
+        if max(rows[0] - ends[0], ends[1] - rows[-1]) > _MOST_SHORTFALL:
+            seen = seen & ndimage.maximum_filter(hull_of(contact), 3)
+            notes.append(
+                f"{scan.path}: the print stops short of --heel or --toe, so it is taken as "
+                "partial, and visible only within its outline. --mask sets that part exactly."
+            )
+    whole = (usual & ~seen).sum() <= (0 if options.mask else _MOST_UNSEEN) * usual.sum()
+    return None if whole else seen | contact
+
+
+def _caption(options: Options, length: Length, marks: int, warnings: int) -> list[str]:
+    size = f"{length.mm:.0f} mm, from {length.source}" if length.mm else "unknown"
+    flipped = "mirrored" if options.mirror else "not mirrored"
+    return [
+        f"{options.foot.capitalize()} foot, {flipped} into the frame. Length {size}.",
+        f"Marks: {marks}. Warnings: {warnings}. The print should be toe up, its arch on the right.",
+    ]
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _without_folders(note: str, inputs: Sequence[Path]) -> str:
+    """A record travels with its print, and should show no private folders."""
+    for path in inputs:
+        note = note.replace(str(path), path.name)
+    return note

@@ -1,0 +1,71 @@
+"""A print that came from a scan, and its folder."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shoemodel.data.atomic import PathLike, atomic_file, check_writable
+from shoemodel.data.errors import InputError
+from shoemodel.data.frame import Points
+from shoemodel.data.prints import save_print
+from shoemodel.data.shoes import Print, as_points
+from shoemodel.scans.outline import Floats
+from shoemodel.scans.transform import apply
+
+FILES = ("contact.png", "marks.csv", "overlay.png", "print.json", "visible.png")
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class PreparedPrint(Print):
+    """A ``Print`` with the ``record`` of how it was made and the ``overlay`` as PNG bytes."""
+
+    record: dict[str, Any]
+    overlay: bytes
+    _inputs: tuple[Path, ...]
+
+    def __init__(
+        self, result: Print, record: dict[str, Any], overlay: bytes, inputs: Iterable[Path]
+    ) -> None:
+        extra = {"record": record, "overlay": overlay, "_inputs": tuple(map(Path.resolve, inputs))}
+        self.__dict__.update(vars(result) | extra)
+
+    @property
+    def transform(self) -> Floats:
+        """The 3 by 3 matrix from the scan's ``(x, y, 1)``, y down, to the grid's."""
+        return np.array(self.record["transform"])
+
+    def to_grid(self, points: ArrayLike) -> Points:
+        """Grid coordinates of ``(x, y)`` pixels of the scan."""
+        return apply(self.transform, as_points(points, "The points"))
+
+    def save(self, path: PathLike) -> None:
+        """Write the folder that ``load_print`` and ``shoemodel rmp`` read."""
+        folder = check_folder(path, self._inputs)
+        with atomic_file(folder / "overlay.png") as temporary:
+            temporary.write_bytes(self.overlay)
+        save_print(self, folder)
+        with atomic_file(folder / "print.json") as temporary:
+            temporary.write_text(self.record_json(), encoding="utf-8")
+
+    def record_json(self) -> str:
+        return json.dumps(self.record, indent=2) + "\n"
+
+    def _repr_png_(self) -> bytes:
+        return self.overlay
+
+
+def check_folder(path: PathLike, inputs: Iterable[Path]) -> Path:
+    """Refuse a folder that cannot be written, or in which an input would be overwritten."""
+    folder = Path(path)
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: is a file. Name a folder for the print.")
+    sources = [source for source in inputs if source.exists()]
+    for target in (check_writable(folder / name) for name in FILES):
+        if target.exists() and any(target.samefile(source) for source in sources):
+            raise InputError(f"{target}: is an input, and would be overwritten. Choose another -o.")
+    return folder
