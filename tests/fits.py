@@ -62,7 +62,7 @@ def made_up_fit(
         family=spec,
         support=np.asarray(support, bool),
         posterior=posterior,
-        counts=CountDistribution.from_counts(np.asarray(counts), seed),
+        counts=CountDistribution.from_counts(np.asarray(counts)),
         convergence=CONVERGED if converged else UNCONVERGED,
         settings={"seed": seed, "sampler": "made up"},
         trained_on=frozenset({"0" * 16}),

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent.parent)
@@ -45,3 +45,12 @@ def require_integer(name: str, value: object, least: int, most: int | None = Non
 def require_seed(seed: object) -> int:
     """Seeds stop at 32 bits, beyond which JAX would give two seeds the same draws."""
     return require_integer("seed", seed, 0, 2**32 - 1)
+
+
+def require_number(name: str, value: object, least: float, most: float) -> float:
+    """Return ``value`` if it is a number in range, and refuse it by name otherwise."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and least <= number <= most:
+            return number
+    raise InputError(f"{name} is {value!r}; give a number from {least:g} to {most:g}.")

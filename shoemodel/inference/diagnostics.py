@@ -24,6 +24,11 @@ class Convergence:
     r_hat_parameter: str
     ess: float
     ess_parameter: str
+    prior_only: bool = False
+
+    @classmethod
+    def of_prior_draws(cls) -> "Convergence":
+        return cls(np.nan, "", np.nan, "", prior_only=True)
 
     @property
     def converged(self) -> bool:
@@ -31,6 +36,8 @@ class Convergence:
 
     @property
     def verdict(self) -> str:
+        if self.prior_only:
+            return "These are draws of the priors, fitted to no accidentals."
         if np.isnan(self.r_hat) or np.isnan(self.ess):
             return (
                 "Not converged: R-hat needs at least two chains that move, of at least "
@@ -76,6 +83,16 @@ def diagnose(posterior: xr.Dataset) -> Convergence:
     highest = list(r_hats)[int(np.argmax(list(r_hats.values())))]
     lowest = list(sizes)[int(np.argmin(list(sizes.values())))]
     return Convergence(r_hats[highest], highest, sizes[lowest], lowest)
+
+
+def effective_size(series: np.ndarray, method: str) -> np.ndarray:
+    """The ESS of each ``[chain, draw]`` series. A constant one counts in full."""
+    sizes = np.full(len(series), float(series[0].size))
+    varying = np.ptp(series, axis=(1, 2)) > 0
+    if series.shape[2] >= _LEAST_DRAWS and varying.any():
+        values = xr.Dataset({"x": (["chain", "draw", "item"], np.moveaxis(series[varying], 0, 2))})
+        sizes[varying] = import_arviz().ess(values, method=method)["x"].values
+    return sizes
 
 
 def _by_label(figures: xr.Dataset) -> dict[str, float]:

@@ -1,10 +1,12 @@
 """What the chain runner needs from a sampler."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 
 from shoemodel.data.shoes import Shoes
+from shoemodel.model.prior import Prior
 
 Tree = Any
 
@@ -37,6 +39,9 @@ class Sampler(Protocol):
 
     @property
     def name(self) -> str: ...
+
+    @property
+    def priors(self) -> Iterable[Prior]: ...
 
     @property
     def plan(self) -> Plan: ...

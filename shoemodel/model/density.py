@@ -18,6 +18,16 @@ from jax.scipy.special import gammaln
 from shoemodel.model.kernel import kappa, kernel
 from shoemodel.model.observations import Array, Observations
 
+# The axes of the variables that a fit stores.
+DIMS = {
+    "w": ["region"],
+    "phi": ["shape"],
+    "p_h": ["tier"],
+    "p_v": ["tier"],
+    "kappa_h": ["offset"],
+    "kappa_v": ["offset"],
+}
+
 
 class Parameters(NamedTuple):
     """The paper's parameters. None switches a part of the model off."""

@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -79,6 +79,11 @@ class Prior:
     def unconstrain(self, value: jax.Array) -> jax.Array:
         return self._bijection.inv(value).astype(value.dtype)
 
+    def constrain_with_slope(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """On the host: the value, and each element's derivative by its unconstrained one."""
+        value, slope = _constrain_with_slope(self, free)
+        return np.asarray(value, float), np.asarray(slope, float)
+
     def free_log_prob(self, free: jax.Array) -> jax.Array:
         """The log-density of the unconstrained value, Jacobian included."""
         value = self.constrain(free)
@@ -130,17 +135,20 @@ class Prior:
         )
 
 
-def _draw_trials(prior: Prior) -> tuple[jax.Array, jax.Array]:
+@partial(jax.jit, static_argnums=0)
+def _trial_draws(prior: Prior) -> tuple[jax.Array, jax.Array]:
     free = jax.vmap(prior.unconstrain)(prior.sample(jax.random.key(0), (_TRIAL_DRAWS,)))
     return free, jax.vmap(prior.free_log_prob)(free)
 
 
-def _free_slopes(prior: Prior, points: jax.Array) -> jax.Array:
+@partial(jax.jit, static_argnums=0)
+def _slopes(prior: Prior, points: jax.Array) -> jax.Array:
     return jax.vmap(jax.grad(prior.free_log_prob))(points)
 
 
-_trial_draws = jax.jit(_draw_trials, static_argnums=0)
-_slopes = jax.jit(_free_slopes, static_argnums=0)
+@partial(jax.jit, static_argnums=0)
+def _constrain_with_slope(prior: Prior, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jax.jvp(prior.constrain, (free,), (jnp.ones_like(free),))
 
 
 def _bounds(name: str, distribution: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

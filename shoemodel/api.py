@@ -1,0 +1,121 @@
+"""The front door: a model, joined to its sampler."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from shoemodel.data.atomic import PathLike
+from shoemodel.data.errors import InputError, require_integer, require_seed
+from shoemodel.data.shoes import Shoes
+from shoemodel.inference.catalogue import sampler_for
+from shoemodel.inference.fit import Fit
+from shoemodel.inference.fitting import MAX_SWEEPS, fit_model
+from shoemodel.inference.log_density import LogDensity
+from shoemodel.inference.prior_draws import prior_fit
+from shoemodel.inference.tuned.sweep import Tuned
+from shoemodel.model.catalogue import family_named
+from shoemodel.model.intensity import Family
+
+MAX_REACH = 10
+
+
+@dataclass(frozen=True)
+class Model:
+    """A model of where accidentals fall.
+
+    Args:
+        name: ``full`` (the paper's), ``no-scores``, ``no-kernel``, ``no-scores-kernel``, ``no-w``,
+            ``no-phi`` or ``clustered``.
+        priors: ``Priors``, or ``ClusteredPriors`` for ``clustered``. None gives the defaults.
+        block: The side, in cells, of the squares on which w is constant. The paper's is 10.
+        reach: How many cells the kernel can move an accidental. The paper's is 3.
+
+    The size of the grid is that of the shoes.
+    """
+
+    name: str = "full"
+    _: KW_ONLY
+    priors: Any = None
+    block: int | None = None
+    reach: int | None = None
+
+    def __post_init__(self) -> None:
+        self.family  # noqa: B018  (refuses a wrong name or size now, not at the first fit)
+
+    @property
+    def family(self) -> Family:
+        """The specification, which a fit carries with it."""
+        options = {}
+        if self.block is not None:
+            options["block"] = require_integer("block", self.block, 1)
+        if self.reach is not None:
+            options["kernel_reach"] = require_integer("reach", self.reach, 0, MAX_REACH)
+        return family_named(self.name, **options)
+
+    def fit(
+        self,
+        shoes: Shoes,
+        *,
+        sampler: str = "tuned",
+        chains: int = 4,
+        warmup: int | None = None,
+        draws: int | None = None,
+        max_draws: int | None = None,
+        seed: int = 0,
+        precision: str = "float64",
+        progress: bool = True,
+        checkpoint: PathLike | None = None,
+        empty_examined: bool = False,
+    ) -> Fit:
+        """Draw from the posterior.
+
+        Args:
+            sampler: ``tuned``, or ``published`` for the paper's own sweep.
+            chains: How many chains to run. They spread over JAX's devices.
+            warmup: Sweeps of each chain to discard. None gives the sampler's default.
+            draws: Sweeps of each chain to keep. None runs until the chains have converged.
+            max_draws: The cap on such a run. None gives the sampler's default.
+            seed: The same seed, data and settings give the same draws on the same machine.
+            precision: ``float64``, or ``float32``, which TPUs need.
+            progress: Whether to show a progress bar on standard error.
+            checkpoint: A file to save progress in, and to resume from if it exists. It stays
+                when the run ends.
+            empty_examined: Whether shoes with no accidentals were examined, and so count as zeros
+                in the distribution of counts.
+        """
+        return fit_model(
+            self.family,
+            shoes,
+            priors=self.priors,
+            sampler=sampler,
+            chains=chains,
+            warmup=warmup,
+            draws=draws,
+            max_draws=max_draws,
+            seed=seed,
+            precision=precision,
+            progress=progress,
+            checkpoint=checkpoint,
+            empty_examined=empty_examined,
+        )
+
+    def log_density(self, shoes: Shoes) -> LogDensity:
+        """The augmented posterior's log-density, for ``jit``, ``vmap`` and ``grad``."""
+        sampler = self._papers_sampler(shoes, "log_density")
+        return LogDensity.of(shoes, sampler.spec, sampler.priors)
+
+    def prior_predictive(self, shoes: Shoes, *, draws: int = 200, seed: int = 0) -> Fit:
+        """Draws of the priors as a fit, to simulate and plot from. Using it warns that it is one.
+
+        Only the support and the distribution of counts come from ``shoes``.
+        """
+        sampler = self._papers_sampler(shoes, "prior_predictive")
+        draws = require_integer("draws", draws, 1, MAX_SWEEPS)
+        return prior_fit(sampler.spec, sampler.priors, shoes, draws, require_seed(seed))
+
+    def _papers_sampler(self, shoes: Shoes, purpose: str) -> Tuned:
+        sampler = sampler_for(self.family, self.priors, "tuned", shoes.support)
+        if not isinstance(sampler, Tuned):
+            raise InputError(
+                f"{purpose} serves the paper's model and its variants, not {self.name}."
+            )
+        return sampler

@@ -1,0 +1,163 @@
+"""Draw from a model's posterior, write the fit, and say whether the chains converged.
+
+Without --draws, the run goes on until R-hat is at most 1.01 and bulk ESS is at least 400 for every
+parameter, or until --max-draws. Progress is saved in FIT.nc.checkpoint: after an interruption, run
+the same command again to resume.
+
+example:
+  shoemodel fit demo/train -o fit.nc
+"""
+
+import argparse
+import time
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from shoemodel.cli.output import emit, say
+from shoemodel.data.atomic import check_writable
+from shoemodel.data.errors import InputError, require_integer
+
+MODELS = "full, no-scores, no-kernel, no-scores-kernel, no-w, no-phi or clustered"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("dataset", type=Path, metavar="DATASET", help="a folder with contacts/ and accidentals.csv")
+    add("-o", "--output", type=Path, required=True, metavar="FIT.nc", help="the fit to write")
+    add("--model", default="full", metavar="NAME", help=f"{MODELS} (default: full, the paper's)")
+    add(
+        "--derive-support",
+        action="store_true",
+        help="ignore support.png and derive the support from the shoes",
+    )
+    add(
+        "--empty-examined",
+        action="store_true",
+        help="shoes with no accidentals were examined: count them as zeros",
+    )
+
+    add = parser.add_argument_group("sampling").add_argument
+    add(
+        "--sampler",
+        choices=["tuned", "published"],
+        default="tuned",
+        help="published is the paper's slow sweep (default: tuned)",
+    )
+    add("--chains", type=int, default=4, metavar="N", help="how many chains (default: 4)")
+    add(
+        "--warmup",
+        type=int,
+        metavar="N",
+        help="sweeps a chain to discard (default: the sampler's own)",
+    )
+    add("--draws", type=int, metavar="N", help="sweeps a chain to keep (default: until converged)")
+    add(
+        "--max-draws",
+        type=int,
+        metavar="N",
+        help="the cap on a run without --draws (default: 10,000 for the tuned sampler of the paper's model)",
+    )
+    add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
+    add(
+        "--precision",
+        choices=["float64", "float32"],
+        default="float64",
+        help="TPUs need float32 (default: float64)",
+    )
+    add("--restart", action="store_true", help="discard the checkpoint and start afresh")
+
+    add = parser.add_argument_group("the file").add_argument
+    add("--keep", type=int, metavar="N", help="store only N evenly spaced draws a chain")
+    add("--credit", default="", metavar="TEXT", help="whose data this is; reports quote it")
+
+    add = parser.add_argument_group("several hosts (run the same command on each)").add_argument
+    add(
+        "--distributed",
+        action="store_true",
+        help="join the processes that Slurm, Open MPI or a TPU pod started",
+    )
+    add(
+        "--coordinator",
+        metavar="HOST:PORT",
+        help="or name the address of process 0, with the next two",
+    )
+    add("--processes", type=int, metavar="N", help="how many processes there are")
+    add("--process-id", type=int, metavar="N", help="this one's number, from 0")
+
+
+def run(args: argparse.Namespace) -> None:
+    began = time.monotonic()
+    output = check_writable(args.output)
+    if args.keep is not None:
+        require_integer("--keep", args.keep, 1)
+    from shoemodel.data.dataset import load_shoes
+
+    shoes = load_shoes(args.dataset, derive_support=args.derive_support)
+    from shoemodel.inference.devices import is_first_process, use_cpu_cores
+
+    use_cpu_cores()
+    _join_hosts(args)
+    from shoemodel.api import Model
+
+    model = Model(args.model)
+    checkpoint = output.with_name(f"{output.name}.checkpoint")
+    if args.restart:
+        checkpoint.unlink(missing_ok=True)
+    empty = int((shoes.counts == 0).sum())
+    say(
+        f"Fitting {model.name} to {len(shoes) - empty:,} shoes with {shoes.counts.sum():,} accidentals."
+    )
+    if empty and not args.empty_examined:
+        say(f"Left out {empty:,} with no accidentals. If they were examined, add --empty-examined.")
+    try:
+        fit = model.fit(
+            shoes,
+            sampler=args.sampler,
+            chains=args.chains,
+            warmup=args.warmup,
+            draws=args.draws,
+            max_draws=args.max_draws,
+            seed=args.seed,
+            precision=args.precision,
+            checkpoint=checkpoint,
+            empty_examined=args.empty_examined,
+        )
+    except KeyboardInterrupt:
+        if checkpoint.exists():
+            say(f"Progress is saved in {checkpoint}. Run the same command to resume.")
+        raise
+    if not is_first_process():
+        return
+    replace(fit.thinned(args.keep) if args.keep else fit, credit=args.credit).save(output)
+    checkpoint.unlink(missing_ok=True)
+    found, seconds = fit.convergence, time.monotonic() - began
+    emit(
+        args,
+        {"fit": output, "model": fit.model, **fit.settings, **asdict(found), "seconds": seconds}
+        | {"converged": found.converged, "verdict": found.verdict},
+        f"Wrote {output}: {args.chains} chains of {fit.settings['draws']:,} draws in "
+        f"{seconds:.0f} s.\n{found.verdict}",
+    )
+
+
+def _join_hosts(args: argparse.Namespace) -> None:
+    given = [value is not None for value in (args.coordinator, args.processes, args.process_id)]
+    if not (args.distributed or any(given)):
+        return
+    if any(given):
+        if not all(given):
+            raise InputError("Give --coordinator, --processes and --process-id together.")
+        require_integer(
+            "--process-id",
+            args.process_id,
+            0,
+            require_integer("--processes", args.processes, 1) - 1,
+        )
+    import jax
+
+    try:
+        jax.distributed.initialize(args.coordinator, args.processes, args.process_id)
+    except ValueError as error:
+        raise InputError(
+            f"Cannot join the other processes ({error}). Give --coordinator, --processes and --process-id."
+        ) from None

@@ -1,0 +1,50 @@
+"""Score a fit on held-out shoes.
+
+A shoe's score is 20000 p^(1/N), where p is the predictive density of its N accidentals. The set's
+score is the geometric mean over shoes. Higher is better; a density uniform on the grid scores 1.
+
+example:
+  shoemodel score demo/fit.nc demo/test
+"""
+
+import argparse
+from pathlib import Path
+
+from shoemodel.cli.output import emit
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", type=Path, metavar="FIT.nc", help="a fit that `shoemodel fit` wrote")
+    add("dataset", type=Path, metavar="DATASET", help="shoes that the fit has not seen")
+    add(
+        "--draws",
+        type=int,
+        default=1000,
+        metavar="N",
+        help="posterior draws to use (default: 1000)",
+    )
+    add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
+
+
+def run(args: argparse.Namespace) -> None:
+    from shoemodel.data.dataset import load_shoes
+    from shoemodel.inference.fit_file import load_fit
+
+    fit, shoes = load_fit(args.fit), load_shoes(args.dataset)
+    from shoemodel.evaluation.score import score
+
+    result = score(fit, shoes, seed=args.seed, draws=args.draws)
+    width = max(len(name) for name in ("shoe", *result.shoes))
+    lines = [f"{'shoe':<{width}}  accidentals   score  MC error"]
+    lines += [
+        f"{name:<{width}}  {result.counts[name]:>11}  {value:6.3f}  {result.shoe_se[name]:8.4f}"
+        for name, value in result.shoes.items()
+    ]
+    lines.append(
+        f"\nScore of {fit.model} on {len(result.shoes)} shoes: {result.score:.4f} "
+        f"(Monte Carlo standard error {result.se:.4f})"
+    )
+    fields = ("score", "shoes", "shoe_se", "log_densities", "counts", "zero_density", "unscored")
+    summary = {"model": fit.model, "converged": fit.convergence.converged, "score_se": result.se}
+    emit(args, {name: getattr(result, name) for name in fields} | summary, "\n".join(lines))

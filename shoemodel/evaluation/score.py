@@ -1,0 +1,118 @@
+"""Scoring a fit on held-out shoes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from shoemodel.data.errors import require_integer, require_seed, warn
+from shoemodel.data.frame import within_reach
+from shoemodel.data.shoes import Shoes
+from shoemodel.evaluation import heldout
+from shoemodel.inference.diagnostics import effective_size
+from shoemodel.inference.fit import Fit
+from shoemodel.model.observations import check_grid, with_accidentals
+from shoemodel.model.spec import Spec
+
+
+@dataclass(frozen=True, repr=False)
+class Score:
+    """A shoe's score is ``cells * p^(1/N)``, and a set's is the geometric mean over shoes.
+
+    ``p`` is the posterior predictive density of the shoe's N accidentals, and ``cells`` is the
+    size of the grid, so that a density uniform on the grid scores 1. Standard errors are those of
+    the Monte Carlo alone: they do not say how the score would vary on other shoes.
+    """
+
+    score: float
+    se: float
+    shoes: dict[str, float]
+    shoe_se: dict[str, float]
+    log_densities: dict[str, float]
+    counts: dict[str, int]
+    traces: dict[str, np.ndarray]  # [chain, draw], the score that each draw alone would give
+    ess: dict[str, float]  # of each trace
+    zero_density: tuple[str, ...]  # shoes with an accidental that the model rules out
+    unscored: tuple[str, ...]  # shoes with no accidentals
+
+    def __repr__(self) -> str:
+        return f"<Score {self.score:.4f} ± {self.se:.4f} (Monte Carlo) on {len(self.shoes)} shoes>"
+
+    def __float__(self) -> float:
+        return self.score
+
+
+def shoe_score(log_density: np.ndarray | float, count: np.ndarray | int, cells: int) -> np.ndarray:
+    return cells * np.exp(np.asarray(log_density) / count)
+
+
+def score(fit: Fit, shoes: Shoes, *, seed: int = 0, draws: int = 1000) -> Score:
+    """The held-out score of ``shoes``, from at most ``draws`` evenly spaced posterior draws."""
+    require_seed(seed)
+    require_integer("draws", draws, 1)
+    for shoe in shoes:
+        check_grid(shoe.contact, fit.support, f"Shoe {shoe.name}")
+    marked = with_accidentals(shoes)
+    unscored = tuple(shoe.name for shoe in shoes if not len(shoe.accidentals))
+    fit.warn_if_unconverged()
+    fit.warn_if_trained_on(marked)
+    if unscored:
+        warn(f"Shoes with no accidentals have no score: {', '.join(unscored)}.")
+
+    names, counts, cells = [shoe.name for shoe in marked], marked.counts, fit.support.size
+    chains = fit.posterior.sizes["chain"]
+    thinned = fit.thinned(max(draws // chains, 1))
+    log_weights = np.full((len(marked), chains * thinned.posterior.sizes["draw"]), -np.inf)
+    possible = _possible(fit, marked)
+    if possible.any():
+        log_weights[possible] = _traces(thinned, marked.select(np.flatnonzero(possible)), seed)
+    log_densities = logsumexp(log_weights, axis=1) - np.log(log_weights.shape[1])
+    scores = shoe_score(log_densities, counts, cells)
+    with np.errstate(invalid="ignore"):
+        # To first order, the error in a shoe's log score is the mean of its row here.
+        errors = np.nan_to_num(np.exp(log_weights - log_densities[:, None]) - 1) / counts[:, None]
+    errors = errors.reshape(len(marked), chains, -1)
+    traces = shoe_score(log_weights, counts[:, None], cells).reshape(errors.shape)
+    overall = float(shoe_score(np.mean(log_densities / counts), 1, cells))
+
+    def by_name(values: np.ndarray) -> dict[str, float]:
+        return dict(zip(names, values.tolist(), strict=True))
+
+    return Score(
+        score=overall,
+        se=overall * float(_standard_errors(errors.mean(axis=0, keepdims=True))[0]),
+        shoes=by_name(scores),
+        shoe_se=by_name(scores * _standard_errors(errors)),
+        log_densities=by_name(log_densities),
+        counts=dict(zip(names, counts.tolist(), strict=True)),
+        traces=dict(zip(names, traces, strict=True)),
+        ess=by_name(effective_size(traces, "bulk")),
+        zero_density=tuple(name for name, ok in zip(names, possible, strict=True) if not ok),
+        unscored=unscored,
+    )
+
+
+def _possible(fit: Fit, shoes: Shoes) -> np.ndarray:
+    reached = [within_reach(fit.support, shoe.accidentals, fit.family.reach) for shoe in shoes]
+    for shoe, inside in zip(shoes, reached, strict=True):
+        if not inside.all():
+            x, y = shoe.accidentals[~inside][0]
+            warn(
+                f"Shoe {shoe.name}: the model gives zero density to the accidental at x={x:g}, "
+                f"y={y:g}, which is beyond the reach of the fit's support. The shoe scores 0, and "
+                "so does the set."
+            )
+    return np.array([inside.all() for inside in reached])
+
+
+def _traces(fit: Fit, shoes: Shoes, seed: int) -> np.ndarray:
+    if isinstance(fit.family, Spec):
+        return heldout.log_density_traces(fit, fit.family, shoes, seed)
+    from shoemodel.evaluation import field_heldout
+
+    return field_heldout.log_density_traces(fit, shoes, seed)
+
+
+def _standard_errors(series: np.ndarray) -> np.ndarray:
+    """Of the mean of each ``[chain, draw]`` series, allowing for autocorrelation."""
+    return series.std(axis=(1, 2)) / np.sqrt(effective_size(series, "mean"))

@@ -1,0 +1,92 @@
+"""Spreading chains over devices and hosts."""
+
+import os
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from shoemodel.data.errors import require_integer, warn
+from shoemodel.inference.sampler import Tree
+
+CHAINS = PartitionSpec("chain")
+EVERYWHERE = PartitionSpec()
+_MOST_BY_DEFAULT = 4  # each device holds its own copy of the data, and four chains are the default
+
+
+def use_cpu_cores(count: int | None = None) -> int:
+    """Let chains run on ``count`` CPU cores at once; by default on all, up to four.
+
+    JAX sees the CPU as one device unless told otherwise, and can be told only before its first
+    computation. Call this first. Without ``count``, a number already set in JAX's environment
+    variables is left alone. Returns the number of CPU devices asked for or found.
+    """
+    preset = jax.config.jax_num_cpu_devices  # type: ignore[attr-defined]
+    if count is None:
+        if preset > 0:
+            return int(preset)
+        if "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
+            return jax.local_device_count("cpu")
+        count = min(cpu_cores(), _MOST_BY_DEFAULT)
+    require_integer("count", count, 1, 1024)
+    try:
+        jax.config.update("jax_num_cpu_devices", count)
+    except RuntimeError:
+        found = jax.local_device_count("cpu")
+        if found != count:
+            warn(
+                f"JAX has already started with {found} CPU device(s), so chains will use that "
+                "many cores. Call use_cpu_cores before any other use of JAX or NumPyro."
+            )
+        return found
+    return count
+
+
+def cpu_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def is_first_process() -> bool:
+    """Whether this is the process that writes files when several run one fit."""
+    return jax.process_index() == 0
+
+
+@dataclass(frozen=True)
+class Placement:
+    """``slots`` is the number of chains rounded up to fill the mesh. Spare chains are dropped."""
+
+    mesh: Mesh
+    chains: int
+    slots: int
+
+    @classmethod
+    def of(cls, chains: int) -> "Placement":
+        devices = jax.devices()
+        each = -(-chains // len(devices))
+        # Across hosts every process must take part. On one, a device is not used for spares alone.
+        used = len(devices) if jax.process_count() > 1 else -(-chains // each)
+        return cls(Mesh(np.array(devices[:used]), ("chain",)), chains, used * each)
+
+    def put(self, tree: Tree, spec: PartitionSpec) -> Tree:
+        """Move host arrays to the devices, with floats in the precision that is in force."""
+        sharding = NamedSharding(self.mesh, spec)
+
+        def put_one(value: object) -> jax.Array:
+            array = np.asarray(value)
+            if spec == CHAINS:
+                array = array[np.arange(self.slots) % self.chains]
+            kind = float if array.dtype.kind == "f" else array.dtype
+            array = array.astype(jax.dtypes.canonicalize_dtype(kind), copy=False)
+            return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+        return jax.tree.map(put_one, tree)
+
+    def gather(self, tree: Tree) -> Tree:
+        """Every chain's arrays, on every host."""
+        if jax.process_count() > 1:
+            tree = multihost_utils.process_allgather(tree, tiled=True)
+        return jax.tree.map(lambda array: np.asarray(array)[: self.chains], tree)

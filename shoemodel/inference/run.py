@@ -1,0 +1,124 @@
+"""A run from start to end: warm-up, draws until convergence, progress and checkpoints."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+import xarray as xr
+from tqdm.auto import tqdm
+
+from shoemodel.inference.chains import Chains
+from shoemodel.inference.checkpoint import Checkpoint, Progress
+from shoemodel.inference.devices import is_first_process
+from shoemodel.inference.diagnostics import Convergence, diagnose
+
+# Shares of warm-up after which the sampler adapts. What is left settles the step size.
+_WINDOW_ENDS = (0.2, 0.45, 0.8)
+_GROWTH = 1.2  # of the draws between checks of convergence
+_GAIN_DECAY = 0.7
+
+
+@dataclass(frozen=True)
+class Timetable:
+    """What happens at which sweep. It depends on the settings alone, never on the clock."""
+
+    warmup: int
+    least_draws: int
+    most_draws: int
+
+    @property
+    def adaptations(self) -> list[int]:
+        return sorted({round(share * self.warmup) for share in _WINDOW_ENDS} - {0})
+
+    @property
+    def checks(self) -> list[int]:
+        draws = [self.least_draws]
+        while draws[-1] < self.most_draws:
+            draws.append(min(math.ceil(draws[-1] * _GROWTH / 25) * 25, self.most_draws))
+        return [self.warmup + count for count in draws]
+
+    def gains(self, first: int, chunk: int) -> np.ndarray:
+        """The learning rate of each sweep from ``first`` to the chunk's end or the next event."""
+        stop = min(s for s in (*self.adaptations, self.warmup, *self.checks) if s > first)
+        sweeps = np.arange(first, min(stop, first + chunk))
+        if first >= self.warmup:
+            return np.zeros(len(sweeps))
+        opened = max(s for s in (0, *self.adaptations) if s <= first)
+        return (1.0 + sweeps - opened) ** -_GAIN_DECAY
+
+
+@dataclass(frozen=True)
+class Result:
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    convergence: Convergence
+
+
+def run(chains: Chains, timetable: Timetable, checkpoint: Checkpoint | None, show: bool) -> Result:
+    progress = Progress(0, chains.start(), chains.sampler.first_tuning(chains.data), ())
+    if checkpoint:
+        progress = checkpoint.load(progress)
+    bar = tqdm(
+        desc="resuming" if progress.sweeps else "compiling",
+        initial=progress.sweeps,
+        unit="sweep",
+        mininterval=0.5,
+        disable=not (show and is_first_process()),
+    )
+    try:
+        for check in (check for check in timetable.checks if check >= progress.sweeps):
+            bar.total = check
+            while progress.sweeps < check:
+                progress = _next_chunk(chains, timetable, progress)
+                if checkpoint:
+                    checkpoint.save_if_due(progress)
+                stage = "warm-up" if progress.sweeps < timetable.warmup else "sampling"
+                bar.set_description(stage, refresh=False)
+                bar.update(progress.sweeps - bar.n)
+            result = _result(chains, progress)
+            found = result.convergence
+            # More draws cannot give a single chain an R-hat.
+            if found.converged or result.posterior.sizes["chain"] == 1:
+                break
+            bar.set_postfix_str(f"R-hat {found.r_hat:.3f}, ESS {found.ess:.0f}", refresh=False)
+    finally:
+        bar.close()
+        if checkpoint and progress.sweeps:
+            checkpoint.save(progress)
+    return result
+
+
+def _next_chunk(chains: Chains, timetable: Timetable, progress: Progress) -> Progress:
+    sweeps, state, tuning, records = progress
+    gains = timetable.gains(sweeps, chains.sampler.plan.chunk)
+    state, record = chains.advance(state, tuning, sweeps, gains)
+    # Held flat, as a checkpoint stores it, and given its structure back for ``adapt``.
+    leaves, structure = jax.tree.flatten(record.learning)
+    record = record._replace(learning=leaves if sweeps < timetable.warmup else [])
+    progress = Progress(sweeps + len(gains), state, tuning, (*records, record))
+    if progress.sweeps in timetable.adaptations:
+        window = progress.record
+        window = window._replace(learning=jax.tree.unflatten(structure, window.learning))
+        return progress._replace(
+            tuning=chains.sampler.adapt(tuning, window, chains.data), records=()
+        )
+    return progress._replace(records=()) if progress.sweeps == timetable.warmup else progress
+
+
+def _result(chains: Chains, progress: Progress) -> Result:
+    draw, stats, _ = progress.record
+    stats.pop("failed", None)
+    posterior = as_dataset(draw, chains.sampler.dims)
+    return Result(posterior, as_dataset(stats, {}), diagnose(posterior))
+
+
+def as_dataset(variables: dict[str, jax.Array], dims: dict[str, list[str]]) -> xr.Dataset:
+    """Arrays whose first axes are chain and draw, labelled as ArviZ expects."""
+    dataset = xr.Dataset(
+        {
+            name: (["chain", "draw", *dims.get(name, [])], np.asarray(values))
+            for name, values in variables.items()
+        }
+    )
+    return dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})

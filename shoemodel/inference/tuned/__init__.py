@@ -1,0 +1,1 @@
+"""The default sampler: the paper's posterior, parameterised to mix."""

@@ -1,0 +1,131 @@
+"""The posterior in the tuned sampler's coordinates.
+
+The likelihood sees neither the scale of w nor that of phi, and ties u to both and to q. So the
+state holds ``log v``, where ``v = u q sum(g)``, in place of u. As ``d log v = d log u``, the density
+in these coordinates is u times that of ``model.density``, and depends on u and g only through
+``x = u g``::
+
+    prod_a Gamma(q + C) / Gamma(q) * (1 + x)^-q  *  prod_n x(Z_n) / (1 + x(Z_n)) * k(x_n - Z_n)
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from shoemodel.inference.assignments import lookup
+from shoemodel.inference.slices import Terms
+from shoemodel.inference.tally import Tally
+from shoemodel.inference.tuned.exposure import TERMS, log1p_sums, to_unit
+from shoemodel.model.density import Parameters
+from shoemodel.model.observations import Array, Observations
+from shoemodel.model.prior import Prior
+from shoemodel.model.priors import CheckedPriors
+
+
+class Data(NamedTuple):
+    observed: Observations
+    cells_by_shape: Array  # [shoes, shapes, regions]
+    everyone: Array  # schedules for the Gibbs step
+    close: Array
+
+
+class State(NamedTuple):
+    free_w: jax.Array  # log w, unconstrained
+    free: jax.Array  # phi, q, p_h and p_v, unconstrained and end to end
+    log_v: jax.Array
+    z: jax.Array
+    log_step: jax.Array  # of the Hamiltonian move
+
+
+class Tuning(NamedTuple):
+    factor: Array  # of the covariance of ``free``
+    w_centre: Array
+    w_tilt: Array
+    w_factor: Array  # of the covariance of ``free_w`` given all else
+    w_inverse_factor: Array
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Maps between the state's unconstrained vectors and the parameters."""
+
+    priors: CheckedPriors
+
+    @property
+    def slots(self) -> dict[str, slice]:
+        """Where each parameter lies in ``free``."""
+        slots, start = {}, 0
+        for prior in self.priors:
+            if prior.name != "log_w":
+                size = int(np.prod(prior.shape))
+                slots[prior.name], start = slice(start, start + size), start + size
+        return slots
+
+    @property
+    def terms(self) -> int:
+        """How many moments of g the likelihood needs."""
+        return TERMS if "q" in self.priors else 1
+
+    def parameters(self, free_w: jax.Array, free: jax.Array) -> Parameters:
+        values = {prior.name: prior.constrain(part) for prior, part in self._parts(free)}
+        if "log_w" in self.priors:
+            values["log_w"] = self.priors["log_w"].constrain(free_w)
+        return Parameters(**values)
+
+    def log_prior(self, free: jax.Array) -> jax.Array:
+        return sum((prior.free_log_prob(part) for prior, part in self._parts(free)), jnp.zeros(()))
+
+    def _parts(self, free: jax.Array) -> list[tuple[Prior, jax.Array]]:
+        parts = ((self.priors[name], free[slot]) for name, slot in self.slots.items())
+        return [(prior, part.reshape(prior.shape)) for prior, part in parts]
+
+
+def scales(parameters: Parameters, log_v: jax.Array, shoe_moments: jax.Array) -> jax.Array:
+    """Each shoe's ``u max(g)``."""
+    return jnp.exp(log_v) / (parameters.concentration * shoe_moments[0])
+
+
+def u_of(parameters: Parameters, log_v: jax.Array, shoe_moments: jax.Array) -> jax.Array:
+    return scales(parameters, log_v, shoe_moments) / parameters.g.max()
+
+
+def exposures(
+    parameters: Parameters, scale: jax.Array, shoe_moments: jax.Array, observed: Observations
+) -> jax.Array:
+    """Each shoe's ``q sum log(1 + x)``, or ``sum x`` without scores."""
+    if parameters.q is None:
+        return scale * shoe_moments[0]
+    y = to_unit(parameters.g[:-1])
+    return parameters.q * log1p_sums(scale, shoe_moments, observed.cells, y)
+
+
+def damping(
+    parameters: Parameters, scale: jax.Array, tally: Tally, observed: Observations
+) -> jax.Array:
+    """Each accidental's ``log(1 + x)`` at its source, or 0 without scores."""
+    if parameters.q is None:
+        return jnp.zeros(len(observed.shoe))
+    return jnp.log1p(lookup(scale, observed.shoe) * lookup(to_unit(parameters.g), tally.kinds))
+
+
+def terms_given_z(
+    parameters: Parameters,
+    log_v: jax.Array,
+    shoe_moments: jax.Array,
+    tally: Tally,
+    observed: Observations,
+) -> Terms:
+    """Terms that sum to the log-likelihood."""
+    scale = scales(parameters, log_v, shoe_moments)
+    terms = [
+        observed.counts * jnp.log(scale) - exposures(parameters, scale, shoe_moments, observed),
+        tally.by_region * jnp.log(to_unit(parameters.w)),
+        tally.by_shape * jnp.log(to_unit(parameters.shape_weights)),
+        tally.kernel_terms(parameters),
+    ]
+    if parameters.q is not None:
+        terms += [tally.sharing_terms(parameters.q), -damping(parameters, scale, tally, observed)]
+    return terms

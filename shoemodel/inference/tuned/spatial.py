@@ -1,0 +1,54 @@
+"""Elliptical slices on log w, around an approximation of its conditional."""
+
+import jax
+import jax.numpy as jnp
+
+from shoemodel.inference.slices import Terms, ellipse_step
+from shoemodel.inference.tally import Tally
+from shoemodel.inference.tuned.exposure import moments, partial_moments
+from shoemodel.inference.tuned.posterior import Coordinates, Data, State, Tuning, terms_given_z
+
+ELLIPSES = 3
+# A Student t in place of the Gaussian, so that a chain far out in a tail comes back.
+FREEDOM = 60
+
+
+def move_w(
+    key: jax.Array, state: State, coordinates: Coordinates, tuning: Tuning, tally: Tally, data: Data
+) -> tuple[State, jax.Array]:
+    observed, prior = data.observed, coordinates.priors["log_w"]
+    others = coordinates.parameters(state.free_w, state.free)
+    partial = partial_moments(observed.cells, others.shape_weights, coordinates.terms)
+
+    def conditional(free_w: jax.Array) -> Terms:
+        parameters = others._replace(log_w=prior.constrain(free_w))
+        likelihood = terms_given_z(
+            parameters, state.log_v, moments(partial, parameters.w), tally, observed
+        )
+        return prior.free_log_prob(free_w), *likelihood
+
+    # One Newton step follows the conditional as Z changes. It starts from a fixed point and not
+    # from the current w, which keeps the move exact.
+    slope = jax.grad(lambda free_w: sum(map(jnp.sum, conditional(free_w))))(tuning.w_centre)
+    centre = tuning.w_centre + tuning.w_factor @ (tuning.w_factor.T @ (slope + tuning.w_tilt))
+    size = len(centre)
+
+    def one_ellipse(free_w: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        spread_key, slice_key = jax.random.split(key)
+        white = tuning.w_inverse_factor @ (free_w - centre)
+        # The t is a scale mixture of Gaussians: draw the scale, then slice around that Gaussian.
+        chi_squared = jnp.sum(jax.random.normal(spread_key, (FREEDOM + size,)) ** 2)
+        spread = jnp.sqrt((FREEDOM + white @ white) / chi_squared)
+
+        def position(noise: jax.Array) -> jax.Array:
+            return free_w + tuning.w_factor @ (spread * noise - white)
+
+        def over_t(noise: jax.Array) -> Terms:
+            log_t = -(FREEDOM + size) / 2 * jnp.log1p(spread**2 * (noise @ noise) / FREEDOM)
+            return *conditional(position(noise)), -log_t
+
+        noise, failed = ellipse_step(slice_key, over_t, white / spread)
+        return position(noise), failed
+
+    free_w, failed = jax.lax.scan(one_ellipse, state.free_w, jax.random.split(key, ELLIPSES))
+    return state._replace(free_w=free_w), failed.any()
