@@ -268,7 +268,7 @@ def _missing_image(
     also = f" So are those of {listed(others)}." if others else ""
     return InputError(
         f"{table.place(names.index(None))}: the image of shoe {name!r} is missing: there is no "
-        f"{folder}{os.sep}{name}.png.{also} {remedy}"
+        f"{name + '.png'!r} in {folder}.{also} {remedy}"
     )
 
 

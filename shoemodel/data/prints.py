@@ -17,6 +17,8 @@ from shoemodel.data.shoes import Print, as_length, listed
 from shoemodel.data.tables import Table, read_table, write_table
 from shoemodel.data.text import read_text
 
+_SUMMARIES = {"total", "sum", "mean", "average", "sd", "min", "max"}
+
 
 def load_contact(path: PathLike, *, shape: tuple[int, ...] | None = SHAPE) -> Mask:
     """A contact surface from a grid image, as ``[row, column]`` with row 0 at the heel."""
@@ -98,6 +100,11 @@ def _read_marks(path: PathLike, shape: tuple[int, ...], reach: int) -> Points:
             f"{path}: has {len(table):,} marks, above the limit of {MAX_MARKS:,}. Check that it is "
             "the right file."
         )
+    for row, cells in enumerate(table.rows):
+        if cells[0].casefold().rstrip(":") in _SUMMARIES:
+            raise InputError(
+                f"{table.place(row)}: {cells[0]!r} is a summary, not a mark. Delete the row."
+            )
     if table.has("shoe"):
         column = table.column("shoe")
         shoes = {row[column].casefold(): row[column] for row in table.rows if row[column]}

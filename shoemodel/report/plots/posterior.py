@@ -40,8 +40,13 @@ def phi(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     """The weight of each five-cell shape, by the number of cells in contact (black)."""
     from shoemodel.model.shapes import SHAPES
 
-    draws = fit.parameters().get("phi")
-    if draws is None or draws.shape[1:] != (SHAPES,):
+    parameters = fit.parameters()
+    if "phi" in parameters:
+        draws, symbol = parameters["phi"], r"$\phi$"
+    elif "shape_effect" in parameters:  # the clustered model's counterpart, on the log scale
+        effects = parameters["shape_effect"]
+        draws, symbol = np.exp(effects - effects[:, -1:]), "Weight relative to shape 31,"
+    else:
         raise _lacks(fit, "phi by shape")
     fit.warn_if_unconverged()
     codes = np.array(sorted(range(SHAPES), key=lambda code: (code.bit_count(), code & 4, code)))
@@ -52,7 +57,7 @@ def phi(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     for edge in np.flatnonzero(np.diff(np.bitwise_count(codes))):
         ax.axvline(edge + 0.5, color="#DDDDDD", linewidth=0.8, zorder=0)
 
-    ax.set(xlim=(-0.7, SHAPES - 0.3), ylim=(0, None), ylabel=r"$\phi$")
+    ax.set(xlim=(-0.7, SHAPES - 0.3), ylim=(0, None), ylabel=symbol.rstrip(","))
     ax.set_xlabel("shape (black is contact) and its code")
     width = ax.get_position().width * ax.figure.bbox.width * 72 / ax.figure.dpi
     side = min(5.0, width / SHAPES / 3.7)
@@ -60,7 +65,7 @@ def phi(fit: "Fit", *, ax: Axes | None = None) -> Axes:
         _draw_shape(ax, place, code, side)
     ax.set_xticks(range(SHAPES), [str(code) for code in codes], fontsize=min(8.0, 2 * side))
     ax.tick_params(axis="x", length=0, pad=3 * side + 8)
-    ax.set_title(rf"$\phi$ by shape: {_INTERVALS}", fontsize="medium")
+    ax.set_title(f"{symbol} by shape: {_INTERVALS}", fontsize="medium")
     ax.legend(loc="upper left", framealpha=1, edgecolor="none")
     return ax
 

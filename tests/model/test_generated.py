@@ -1,0 +1,55 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import shoemodel as sm
+from shoemodel.data.frame import cells_of, within_reach
+from shoemodel.model.generated import true_parameters
+from shoemodel.model.kernel import smooth
+from shoemodel.model.spec import Spec
+
+
+def fingerprints(shoes):
+    return [shoe.fingerprint for shoe in shoes]
+
+
+def test_the_seed_fixes_each_shoe_whatever_the_count():
+    few, more, other = (sm.generate_shoes(n, seed=seed) for n, seed in ((2, 1), (4, 1), (2, 2)))
+    assert fingerprints(few) == fingerprints(more)[:2]
+    assert len({*fingerprints(more), *fingerprints(other)}) == 6
+    assert np.array_equal(few.support, other.support)
+
+
+def test_counts_are_heavy_tailed_and_within_reach():
+    shoes = sm.generate_shoes(600, shape=(20, 10))
+    counts = shoes.counts
+    assert counts.mean() == pytest.approx(32, abs=4 * counts.std() / np.sqrt(600))
+    assert counts.min() >= 1 and np.median(counts) < 25 and counts.max() > 150
+    points = np.concatenate([shoe.accidentals for shoe in shoes])
+    assert within_reach(shoes.support, points, 3).all()
+
+
+def test_accidentals_follow_the_models_own_density():
+    # Two accidentals a shoe are nearly independent, so their cells' ranks by density are uniform.
+    shoes = sm.generate_shoes(400, shape=(100, 50), accidentals=2)
+    truth = true_parameters(shoes.support)
+
+    @jax.jit
+    def density(contact):
+        intensity = Spec().intensity(truth, contact, shoes.support)
+        return smooth(intensity.weights, intensity.kappa_h, intensity.kappa_v)
+
+    rng, ranks = np.random.default_rng(0), []
+    for shoe in shoes:
+        chances = np.asarray(density(shoe.contact), float)
+        for here in chances[cells_of(shoe.accidentals + 3)]:
+            tied = rng.random() * chances[chances == here].sum()
+            ranks.append((chances[chances < here].sum() + tied) / chances.sum())
+    assert stats.kstest(ranks, "uniform").pvalue > 1e-4
+
+
+def test_counts_can_be_fixed():
+    assert sm.generate_shoes(3, accidentals=[0, 2000, 5]).counts.tolist() == [0, 2000, 5]
+    with pytest.raises(sm.InputError, match="one for each shoe"):
+        sm.generate_shoes(3, accidentals=[1, 2])
