@@ -1,6 +1,7 @@
 """The errors and warnings that the package raises on purpose."""
 
 import inspect
+import math
 import warnings
 from numbers import Integral, Real
 from pathlib import Path
