@@ -1,0 +1,1 @@
+"""Sampling the clustered model."""

@@ -1,0 +1,199 @@
+"""Updating every shoe's field, together with their sds and the effect of place."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from shoemodel.inference.clustered.group import Group
+from shoemodel.inference.clustered.hamiltonian import (
+    Phase,
+    Point,
+    cast,
+    follow,
+    normal_like,
+    square_change,
+    where_by_shoe,
+)
+from shoemodel.inference.clustered.patches import FieldLikelihood, Latents, posterior_scales
+from shoemodel.model.clustered.field import place_amplitudes, place_sds, wave_sds
+from shoemodel.model.intensity import Draw
+
+STEPS = 24
+_CLIMBS = 60
+
+
+class Fields(NamedTuple):
+    shared: jax.Array  # place_effect, field_sd and slope_sd, unconstrained
+    noise: Latents  # standard normal under the prior
+
+
+class Law(NamedTuple):
+    """The prior of a shoe's amplitudes. The last axis has length 1."""
+
+    place: jax.Array  # the mean of the waves
+    sds: Latents
+
+    @classmethod
+    def of(cls, grid: tuple[int, ...], draw: Draw) -> "Law":
+        sds = Latents(wave_sds(grid, draw["field_sd"])[..., None], draw["slope_sd"][:, None])
+        return cls(place_amplitudes(grid, draw["place_effect"])[..., None], sds)
+
+    def amplitudes(self, noise: Latents) -> Latents:
+        own = self.sds * noise
+        return Latents(own.waves + self.place, own.slopes)
+
+
+class Frame(NamedTuple):
+    """Coordinates in which the noise is nearly standard normal, and nearly independent of the sds.
+
+    A larger sd goes with noise that leans further towards a shoe's accidentals. Unless the
+    coordinates lean with it, the sds barely move. Any frame leaves the posterior exact.
+    """
+
+    sds: Latents  # typical values
+    mode: Latents  # of the noise, at those sds
+    drift: Latents  # of the mode, per unit of log sd
+    scales: Latents
+
+    @classmethod
+    def at_mode(cls, law: Law, likelihood: FieldLikelihood) -> "Frame":
+        """Centred on each shoe's likeliest noise, found by gradient steps that shrink on failure."""
+        counts = jnp.asarray(likelihood.patches.counts)
+        scales = posterior_scales(law.sds, counts)
+
+        def climb(_: int, carry: tuple) -> tuple:
+            (noise, height, direction), rate = carry
+            trial = noise + jax.tree.map(lambda x: x * jnp.broadcast_to(rate, x.shape), direction)
+            value, by_amplitude = likelihood(law.amplitudes(trial))
+            value -= trial.dot(trial) / 2
+            new = (trial, value, scales * scales * (law.sds * by_amplitude - trial))
+            better = value > height
+            return where_by_shoe(better, new, carry[0]), rate * jnp.where(better, 1.1, 0.5)
+
+        zero = jax.tree.map(jnp.zeros_like, scales)
+        start = ((zero, jnp.full_like(counts, -jnp.inf), zero), jnp.full_like(counts, 0.5))
+        (mode, _, _), _ = jax.lax.fori_loop(0, _CLIMBS, climb, start)
+        drift = jax.tree.map(lambda value, scale: value * (2 * scale**2 - 1), mode, scales)
+        return cls(law.sds, mode, drift, scales)
+
+    def centre(self, sds: Latents) -> Latents:
+        return self.mode + self.drift * jax.tree.map(jnp.log, sds / self.sds)
+
+    def noise(self, position: Latents, sds: Latents) -> Latents:
+        return self.centre(sds) + self.scales * position
+
+
+@dataclass(frozen=True)
+class FieldMoves:
+    group: Group
+    grid: tuple[int, ...]
+
+    def law(self, shared: jax.Array) -> Law:
+        return Law.of(self.grid, self.group.constrain(shared))
+
+    def amplitudes(self, fields: Fields) -> Latents:
+        return self.law(fields.shared).amplitudes(fields.noise)
+
+    def trajectory(
+        self,
+        key: jax.Array,
+        fields: Fields,
+        likelihood: FieldLikelihood,
+        frame: Frame,
+        factor: jax.Array,
+        size: jax.Array,
+    ) -> tuple[Fields, jax.Array]:
+        """One Hamiltonian move, and its chance of acceptance.
+
+        The position is the noise as seen in ``frame``, and a shift of the shared parameters in
+        units of the matrix ``factor``. Forces only steer the proposal, so float32 serves for them.
+        Acceptance is judged in the precision of the fit.
+        """
+        dtype = fields.shared.dtype
+        rough_likelihood, rough = cast((likelihood, frame), jnp.float32)
+
+        def shifted(shift: jax.Array) -> jax.Array:
+            return fields.shared + jnp.matmul(factor, shift.astype(dtype), precision="highest")
+
+        def prior_and_law(shift: jax.Array) -> tuple[jax.Array, Law]:
+            shared = shifted(shift)
+            return cast((self.group.log_prob(shared), self.law(shared)), jnp.float32)
+
+        def force_at(position: Point) -> tuple[Point, tuple]:
+            (prior, law), pull_back = jax.vjp(prior_and_law, position.shared)
+            noise = rough.noise(position.own, law.sds)
+            _, by_amplitude = rough_likelihood(law.amplitudes(noise))
+            by_noise = law.sds * by_amplitude - noise
+            by_sd = by_amplitude * noise + by_noise * rough.drift / law.sds
+            by_law = jax.tree.map(_over_shoes, Law(by_amplitude.waves, by_sd))
+            (shared,) = pull_back((jnp.ones_like(prior), by_law))
+            return Point(rough.scales * by_noise + position.own, shared), ()
+
+        own_key, shared_key, accept_key = jax.random.split(key, 3)
+        centre = frame.centre(self.law(fields.shared).sds)
+        own = (fields.noise - centre) / frame.scales
+        position = cast(Point(own, jnp.zeros_like(fields.shared)), jnp.float32)
+        momentum = Point(
+            normal_like(own_key, position.own),
+            jax.random.normal(shared_key, fields.shared.shape, jnp.float32),
+        )
+        start = Phase(position, momentum, *force_at(position))
+        end = cast(follow(force_at, start, size.astype(jnp.float32), STEPS), dtype)
+        shared = shifted(end.position.shared)
+        proposal = Fields(shared, frame.noise(end.position.own, self.law(shared).sds))
+
+        momentum = cast(momentum, dtype)
+        by_shoe = (
+            likelihood(self.amplitudes(proposal))[0]
+            - likelihood(self.amplitudes(fields))[0]
+            - square_change(fields.noise, proposal.noise)
+            - square_change(momentum.own, end.momentum.own)
+        )
+        prior = self.group.log_prob(shared) - self.group.log_prob(fields.shared)
+        kinetic = jnp.sum(end.momentum.shared**2 - momentum.shared**2) / 2
+        return _accept(accept_key, by_shoe.sum() + prior - kinetic, proposal, fields)
+
+    def recentre(
+        self, key: jax.Array, fields: Fields, centre: jax.Array, spread: jax.Array
+    ) -> Fields:
+        """Move the effect of place while each shoe's whole field, and so the likelihood, stays put.
+
+        The trajectory is slow to trade the one against the other. The proposal is the exact
+        conditional if the prior is ``Normal(centre, spread)``, and is corrected for any other.
+        """
+        normal_key, accept_key = jax.random.split(key)
+        prior, draw = self.group.priors[0], self.group.constrain(fields.shared)
+        old = draw[prior.name]
+        rows, columns = old.shape
+        sds = wave_sds(self.grid, draw["field_sd"])[:rows, :columns]
+        noise_per_effect = jnp.asarray(place_sds(self.grid), old.dtype) / sds
+        noise = fields.noise.waves[:rows, :columns]
+
+        precision = noise.shape[-1] * noise_per_effect**2 + spread**-2
+        slope = noise_per_effect * noise.sum(axis=-1) - (old - centre) / spread**2
+        jitter = jax.random.normal(normal_key, old.shape, old.dtype)
+        new = old + slope / precision + jitter / jnp.sqrt(precision)
+
+        def excess(effect: jax.Array) -> jax.Array:
+            return prior.log_prob(effect) + jnp.sum(((effect - centre) / spread) ** 2) / 2
+
+        shift = ((old - new) * noise_per_effect)[..., None]
+        proposal = Fields(
+            fields.shared.at[: old.size].set(prior.unconstrain(new).ravel()),
+            Latents(fields.noise.waves.at[:rows, :columns].add(shift), fields.noise.slopes),
+        )
+        return _accept(accept_key, excess(new) - excess(old), proposal, fields)[0]
+
+
+def _over_shoes(values: jax.Array) -> jax.Array:
+    return values.sum(axis=-1, keepdims=True)
+
+
+def _accept(
+    key: jax.Array, log_ratio: jax.Array, proposal: Fields, old: Fields
+) -> tuple[Fields, jax.Array]:
+    chance = jnp.where(jnp.isfinite(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+    accepted = jax.random.uniform(key, dtype=chance.dtype) < chance
+    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), proposal, old), chance
