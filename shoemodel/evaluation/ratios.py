@@ -1,0 +1,261 @@
+"""Observed over predicted, with intervals from resampling shoes: what predictive checks share."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.stats import rankdata
+
+from shoemodel.data.errors import InputError
+from shoemodel.evaluation.text import aligned, figure, paragraph
+
+LEVEL = 0.95
+RESAMPLES = 10_000
+FEW_SHOES = 10  # with fewer effective shoes than this, resampling understates the uncertainty
+_RESAMPLES_AT_ONCE = 250
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ratios:
+    """One model's side of a check. A ratio above 1 means that the model predicts too little.
+
+    The arrays ``*_by_shoe`` are ``[shoes, rows]``. ``noise_by_shoe`` is ``[shoes, rows, 2, 2]``,
+    the Monte Carlo covariance of the observed and the predicted figure.
+    """
+
+    model: str
+    observed_by_shoe: np.ndarray
+    predicted_by_shoe: np.ndarray
+    noise_by_shoe: np.ndarray
+
+    @classmethod
+    def from_batches(cls, model: str, shoes: Iterable[tuple[np.ndarray, np.ndarray]]) -> Self:
+        """From each shoe's observed and predicted ``[batches, rows]``, in independent batches."""
+        both = np.array([np.stack(np.broadcast_arrays(*shoe), axis=-1) for shoe in shoes])
+        batches = both.shape[1]
+        means = both.mean(axis=1)
+        gaps = both - means[:, None]
+        noise = np.einsum("sbri,sbrj->srij", gaps, gaps) / (batches * (batches - 1))
+        return cls(model, means[..., 0], means[..., 1], noise)
+
+    def __repr__(self) -> str:
+        return f"<Ratios of {self.model!r}: {np.array2string(self.ratio, precision=2)}>"
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.observed_by_shoe.mean(axis=0)
+
+    @property
+    def predicted(self) -> np.ndarray:
+        return self.predicted_by_shoe.mean(axis=0)
+
+    @property
+    def ratio(self) -> np.ndarray:
+        return _divide(self.observed, self.predicted)
+
+    @property
+    def monte_carlo_error(self) -> np.ndarray:
+        """The ratio's standard error over seeds, for these same shoes."""
+        ratio = np.where(self.predicted > 0, self.ratio, np.nan)
+        slopes = np.stack([np.ones_like(ratio), -ratio], axis=-1)
+        variance = np.einsum("ri,srij,rj->r", slopes, self.noise_by_shoe, slopes)
+        return _divide(np.sqrt(np.maximum(variance, 0)), self.predicted_by_shoe.sum(axis=0))
+
+    @property
+    def effective_shoes(self) -> np.ndarray:
+        """How many equal shoes would weigh as evenly in the prediction as these do."""
+        shares = _divide(self.predicted_by_shoe, self.predicted_by_shoe.sum(axis=0))
+        return 1 / (shares**2).sum(axis=0)
+
+    @property
+    def interval(self) -> np.ndarray:
+        """``[rows, 2]``: each row's own 95% percentile interval."""
+        return self._intervals[0]
+
+    @property
+    def simultaneous(self) -> np.ndarray:
+        """``[rows, 2]``: intervals that hold 95% of the resamples in all rows at once."""
+        return self._intervals[1]
+
+    @cached_property
+    def _intervals(self) -> np.ndarray:
+        bounds = np.full((2, len(self.ratio), 2), np.nan)
+        # Resampling shoes on which nothing was seen would give the false certainty of 0 to 0.
+        usable = (self.observed > 0) & (self.predicted > 0)
+        if len(self.observed_by_shoe) < 2 or not usable.any():
+            return bounds
+        ratios = self._resampled()[:, usable]
+        # A resample with 0 over 0 says nothing, so it counts against both ends.
+        lows, highs = (np.where(np.isnan(ratios), end, ratios) for end in (0.0, np.inf))
+        depths = np.minimum(rankdata(lows, "max", axis=0), rankdata(-highs, "max", axis=0))
+        pointwise = int(RESAMPLES * (1 - LEVEL) / 2)
+        jointly = int(np.quantile(depths.min(axis=1), 1 - LEVEL, method="lower"))
+        lows, highs = np.sort(lows, axis=0), np.sort(highs, axis=0)
+        for kind, depth in enumerate((pointwise, min(jointly, pointwise))):
+            bounds[kind, usable] = np.stack([lows[depth - 1], highs[-depth]], axis=-1)
+        return bounds
+
+    def _resampled(self) -> np.ndarray:
+        rng, count = np.random.default_rng(0), len(self.observed_by_shoe)
+        parts = []
+        for _ in range(RESAMPLES // _RESAMPLES_AT_ONCE):
+            times = rng.multinomial(count, np.full(count, 1 / count), _RESAMPLES_AT_ONCE)
+            parts.append(_divide(times @ self.observed_by_shoe, times @ self.predicted_by_shoe))
+        return np.concatenate(parts)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check:
+    """A fit and the uniform model, each set against the same real shoes."""
+
+    fitted: Ratios
+    uniform: Ratios
+    shoes: tuple[str, ...]
+    fingerprints: tuple[str, ...]
+    length_mm: float
+    seed: int
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The name of each row."""
+        raise NotImplementedError
+
+    @classmethod
+    def pool(cls, checks: Iterable[Self]) -> Self:
+        """Join the folds of a cross-validation. A shoe held out several times counts once."""
+        parts = list(checks)
+        if not parts or not all(isinstance(part, cls) for part in parts):
+            raise InputError(f"Pooling needs one or more results of the type {cls.__name__}.")
+        for part in parts:
+            for name, value in part._settings().items():
+                if name != "seed" and value != (first := parts[0]._settings()[name]):
+                    raise InputError(
+                        f"These results differ in {name} ({first} and {value}). "
+                        "Pool results of one model, made with the same settings."
+                    )
+        keys = [key for part in parts for key in zip(part.shoes, part.fingerprints, strict=True)]
+        places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
+        owners = np.array([places[key] for key in keys])
+        return replace(
+            parts[0],
+            fitted=_merged([part.fitted for part in parts], owners),
+            uniform=_merged([part.uniform for part in parts], owners),
+            shoes=tuple(name for name, _ in places),
+            fingerprints=tuple(fingerprint for _, fingerprint in places),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            **self._settings(),
+            "shoes": len(self.shoes),
+            "interval_probability": LEVEL,
+            "interval_kind": "percentile, from resampling shoes",
+            "fitted": self._rows(self.fitted),
+            "uniform": self._rows(self.uniform),
+        }
+
+    def __repr__(self) -> str:
+        parts = [paragraph(self._heading())]
+        for ratios in (self.fitted, self.uniform):
+            parts += [self._table(ratios), paragraph(self._verdict(ratios))]
+        return "\n\n".join([*parts, paragraph(self._footnote())])
+
+    def _heading(self) -> str:
+        raise NotImplementedError
+
+    def _quantity(self) -> str:
+        """What is counted, as it would follow "understates"."""
+        raise NotImplementedError
+
+    def _describe(self, row: int) -> dict[str, Any]:
+        """What a row is about, for programs."""
+        raise NotImplementedError
+
+    def _settings(self) -> dict[str, Any]:
+        data = {"fitted", "uniform", "shoes", "fingerprints"}
+        names = [field.name for field in fields(self) if field.name not in data]
+        return {"model": self.fitted.model} | {name: getattr(self, name) for name in names}
+
+    def _rows(self, ratios: Ratios) -> list[dict[str, Any]]:
+        names = ["observed", "predicted", "ratio", "interval", "simultaneous"]
+        names += ["monte_carlo_error", "effective_shoes"]
+        columns = {name: getattr(ratios, name).tolist() for name in names}
+        return [
+            {"label": label, **self._describe(row)} | {name: columns[name][row] for name in names}
+            for row, label in enumerate(self.labels)
+        ]
+
+    def _table(self, ratios: Ratios) -> str:
+        header = [ratios.model, "observed", "predicted", "ratio", "95% interval", "simultaneous"]
+        lines = [[*header, "MC error", "effective shoes"]]
+        lines += [
+            [
+                row["label"],
+                figure(row["observed"], "#.3g"),
+                figure(row["predicted"], "#.3g"),
+                figure(row["ratio"], ".2f"),
+                _span(*row["interval"]),
+                _span(*row["simultaneous"]),
+                figure(row["monte_carlo_error"], ".3f"),
+                figure(row["effective_shoes"], ".0f"),
+            ]
+            for row in self._rows(ratios)
+        ]
+        return aligned(lines)
+
+    def _verdict(self, ratios: Ratios) -> str:
+        low, high = ratios.simultaneous.T
+        if np.isnan(low).all():
+            return f"These shoes are too few to judge the {ratios.model} model."
+        sentences = []
+        for verb, flagged in (("UNDERSTATES", low > 1), ("overstates", high < 1)):
+            rows = [
+                f"{self.labels[row]} (ratio {ratios.ratio[row]:.2f})"
+                for row in np.flatnonzero(flagged)
+            ]
+            if rows:
+                sentences.append(
+                    f"The {ratios.model} model {verb} {self._quantity()}: {', '.join(rows)}."
+                )
+        return " ".join(sentences) or (
+            f"Every simultaneous interval of the {ratios.model} model covers 1. "
+            "Their widths show how large an error could still be hidden."
+        )
+
+    def _footnote(self) -> str:
+        text = (
+            "The ratio is observed over predicted. Intervals are 95% percentile intervals from "
+            "resampling shoes; the simultaneous ones hold for all of a model's rows at once."
+        )
+        if np.isnan([self.fitted.interval, self.uniform.interval]).any():
+            text += " An interval needs two shoes, and something both observed and predicted."
+        few = [self.labels[row] for row in np.flatnonzero(self.fitted.effective_shoes < FEW_SHOES)]
+        if few:
+            text += (
+                f" Fewer than {FEW_SHOES} effective shoes carry these rows, so their intervals "
+                f"are likely to be too narrow: {', '.join(few)}."
+            )
+        return text
+
+
+def _merged(parts: Sequence[Ratios], owners: np.ndarray) -> Ratios:
+    def by_owner(name: str) -> np.ndarray:
+        values = np.concatenate([getattr(part, name) for part in parts])
+        totals = np.zeros((owners.max() + 1, *values.shape[1:]))
+        np.add.at(totals, owners, values)
+        return (totals.T / np.bincount(owners)).T
+
+    # Repeats of a shoe share their random numbers, so its noise is averaged and not reduced.
+    names = ("observed_by_shoe", "predicted_by_shoe", "noise_by_shoe")
+    return Ratios(parts[0].model, *map(by_owner, names))
+
+
+def _divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return top / bottom
+
+
+def _span(low: float, high: float) -> str:
+    return "-" if np.isnan(low) else f"{low:.2f} to {high:.2f}"

@@ -1,0 +1,131 @@
+"""The many simulated shoes that predictive checks set beside each real one.
+
+The model's side comes from JAX, through ``Intensity``. Scores and points are drawn in NumPy,
+because a check needs some 10^8 gamma variates and JAX is slow at those on a CPU.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from shoemodel.data.errors import InputError
+from shoemodel.data.frame import Mask, Points
+from shoemodel.data.shoes import Shoe, Shoes
+from shoemodel.inference.fit import Fit
+from shoemodel.model.intensity import Draw, Family
+from shoemodel.model.observations import check_grid
+from shoemodel.model.precision import in_float64
+
+_SOLES_A_CALL = 8  # one size, so that the model compiles once
+
+
+class _Sole(NamedTuple):
+    """One shoe's law, given its field but not yet its scores."""
+
+    weights: np.ndarray
+    q: np.ndarray | None
+    kappa_h: np.ndarray
+    kappa_v: np.ndarray
+
+
+class UniformReplicates:
+    """Accidentals spread evenly over a support."""
+
+    name = "uniform"
+
+    def __init__(self, support: Mask) -> None:
+        self.corners = np.argwhere(support)[:, ::-1]
+
+    def __call__(self, rng: np.random.Generator, shoe: Shoe, soles: int, points: int) -> Points:
+        cells = rng.integers(len(self.corners), size=(soles, points))
+        return self.corners[cells] + 1 - rng.random((soles, points, 2))
+
+
+class FitReplicates:
+    """Accidentals from a fit's posterior predictive."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.name = fit.model
+        self.family = fit.family
+        self.support = fit.support
+        self.draws = fit.parameters()
+        self.draw_count = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
+        self.cells = np.flatnonzero(fit.support)
+        self.corners = np.argwhere(fit.support)[:, ::-1]
+
+    @in_float64
+    def __call__(self, rng: np.random.Generator, shoe: Shoe, soles: int, points: int) -> Points:
+        """``[soles, points, 2]`` on the shoe's contact surface, whose accidentals are not read.
+
+        Every sole has a posterior draw, a field and scores of its own.
+        """
+        result = np.empty((soles, points, 2))
+        for index, sole in enumerate(islice(self._soles(rng, shoe.contact), soles)):
+            weights = sole.weights.ravel()[self.cells]
+            if sole.q is not None:
+                weights *= rng.standard_gamma(float(sole.q), len(weights))
+            totals = np.cumsum(weights)
+            if not 0 < totals[-1] < np.inf:
+                raise InputError(
+                    f"Shoe {shoe.name}: a draw of the fit gives its cells a total weight of "
+                    f"{totals[-1]}, so nothing can be simulated on it. Fit again."
+                )
+            result[index] = self.corners[_choose(rng, totals, points)]
+            for axis, half in enumerate((sole.kappa_h, sole.kappa_v)):
+                moves = np.cumsum(np.concatenate([half[:0:-1], half]))
+                result[index, :, axis] += _choose(rng, moves, points) - (len(half) - 1)
+        return result + 1 - rng.random(result.shape)
+
+    def _soles(self, rng: np.random.Generator, contact: Mask) -> Iterator[_Sole]:
+        while True:
+            chosen = rng.integers(self.draw_count, size=_SOLES_A_CALL)
+            draws = {name: values[chosen] for name, values in self.draws.items()}
+            key_data = rng.integers(2**32, size=(_SOLES_A_CALL, 2), dtype=np.uint32)
+            laws = _with_fresh_fields(self.family, key_data, draws, contact, self.support)
+            weights, q, kappa_h, kappa_v = jax.device_get(laws)
+            for row in range(_SOLES_A_CALL):
+                yield _Sole(weights[row], None if q is None else q[row], kappa_h[row], kappa_v[row])
+
+
+Replicates = FitReplicates | UniformReplicates
+
+
+def replicates_for(fit: Fit, shoes: Shoes) -> list[Replicates]:
+    """Simulators of the fit and of the uniform model on its support, once both suit the shoes."""
+    for shoe in shoes:
+        check_grid(shoe.contact, fit.support, f"Shoe {shoe.name}")
+    fit.warn_if_unconverged()
+    fit.warn_if_trained_on(shoes)
+    return [FitReplicates(fit), UniformReplicates(fit.support)]
+
+
+def streams(seed: int, shoe: Shoe, count: int) -> list[np.random.Generator]:
+    """Generators that depend on the shoe's name, not on its accidentals or its place in a set."""
+    name = hashlib.sha256(shoe.name.encode(errors="backslashreplace")).digest()
+    return np.random.default_rng([seed, int.from_bytes(name[:16])]).spawn(count)
+
+
+def _choose(rng: np.random.Generator, totals: np.ndarray, count: int) -> np.ndarray:
+    return np.searchsorted(totals, totals[-1] * (1 - rng.random(count)))
+
+
+@partial(jax.jit, static_argnums=0)
+def _with_fresh_fields(
+    family: Family, key_data: jax.Array, draws: Draw, contact: jax.Array, support: jax.Array
+) -> tuple[jax.Array, jax.Array | None, jax.Array, jax.Array]:
+    def one(data: jax.Array, draw: Draw) -> tuple:
+        weights, q, kappa_h, kappa_v, field = family.intensity(draw, contact, support)
+        if field is not None:
+            key = jax.random.wrap_key_data(data, impl="threefry2x32")
+            values = field(jax.random.normal(key, (field.size,), weights.dtype))
+            values = jnp.where(weights > 0, values, -jnp.inf)
+            weights *= jnp.exp(values - values.max())
+        return weights, q, kappa_h, kappa_v
+
+    return jax.vmap(one)(key_data, draws)
