@@ -1,0 +1,91 @@
+"""What ``calibrate`` and ``check-pairs`` share: fits with their held-out shoes, and the output."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from shoemodel.cli.output import emit, say
+from shoemodel.data.errors import InputError
+from shoemodel.data.frame import DEFAULT_LENGTH_MM
+from shoemodel.data.shoes import Shoes
+
+if TYPE_CHECKING:
+    from shoemodel.evaluation.ratios import Check
+
+
+def add_check_arguments(parser: argparse.ArgumentParser, simulations: int) -> None:
+    parser.add_argument(
+        "fit", metavar="FIT.nc", type=Path, help="a fit, or the folder that compare wrote"
+    )
+    parser.add_argument(
+        "dataset",
+        metavar="DATASET",
+        type=Path,
+        help="shoes that the fit has not seen; with compare's folder, the dataset it was given",
+    )
+    parser.add_argument(
+        "--also",
+        nargs=2,
+        action="append",
+        default=[],
+        type=Path,
+        metavar=("FIT.nc", "DATASET"),
+        help="pool with another fit of the same model and its held-out shoes (repeatable)",
+    )
+    parser.add_argument(
+        "--model", metavar="NAME", help="whose fits to take from compare's folder (default: full)"
+    )
+    parser.add_argument(
+        "--length-mm",
+        type=float,
+        default=DEFAULT_LENGTH_MM,
+        metavar="L",
+        help="the length taken for every sole (default: %(default)g)",
+    )
+    parser.add_argument(
+        "--simulations",
+        type=int,
+        default=simulations,
+        metavar="N",
+        help="simulated shoes for each real one, on average (default: %(default)s)",
+    )
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="(default: %(default)s)")
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw the ratios in a PNG, PDF or SVG file"
+    )
+
+
+def run_check(args: argparse.Namespace, check: Callable[..., "Check"], plot: str) -> None:
+    """Run ``check`` on every fit and pool the results. ``plot`` names the function that draws."""
+    from shoemodel.data.dataset import load_shoes
+    from shoemodel.evaluation.comparison_folder import held_out_fits
+    from shoemodel.inference.fit_file import load_fit
+
+    if args.plot:
+        from shoemodel.report import plots
+
+        plots.check_picture(args.plot)
+    folds: list[tuple[Path, Shoes]] = []
+    for source, dataset in [(args.fit, args.dataset), *args.also]:
+        shoes = load_shoes(dataset)
+        if source.is_dir():
+            folds += held_out_fits(source, args.model or "full", shoes)
+        else:
+            folds.append((source, shoes))
+    fits = [load_fit(file) for file, _ in folds]
+    wanted = fits[0].model if args.fit.is_dir() else args.model or fits[0].model
+    for fit, (file, _) in zip(fits, folds, strict=True):
+        if fit.model != wanted:
+            raise InputError(f"{file}: is a fit of {fit.model}, not of {wanted}. Use one model.")
+
+    options = {"length_mm": args.length_mm, "simulations": args.simulations, "seed": args.seed}
+    results = [
+        check(fit, shoes, **options, progress=True)
+        for fit, (_, shoes) in zip(fits, folds, strict=True)
+    ]
+    result = type(results[0]).pool(results)
+    emit(args, result.to_dict(), str(result))
+    if args.plot:
+        plots.save(getattr(plots, plot)(result), args.plot)
+        say(f"Wrote {args.plot}")

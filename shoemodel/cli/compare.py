@@ -1,0 +1,87 @@
+"""Fit and score several models on the same held-out shoes, as the paper does.
+
+Prints each model's score on each split, its paired difference from the full model, and its
+convergence. The folder gets the fits, comparison.json, scores.csv, shoes.csv and differences.csv.
+Run the same command again to resume: nothing that is done is fitted twice.
+
+models (all but the last are the default):
+  uniform             the same density on the whole support
+  kde                 a Gaussian kernel density estimate of all training accidentals
+  histogram           a histogram of them, with 5 mm bins
+  uniform-on-contact  one rate on contact and one off it
+  contact             one rate for each of the 32 shapes of contact
+  full                the paper's model
+  no-scores, no-kernel, no-scores-kernel, no-w, no-phi
+                      the same, with parts switched off
+  clustered           a model in which each shoe has a smooth field of its own
+
+examples:
+  shoemodel compare shoes
+  shoemodel compare shoes --folds 4 --models contact full clustered -o cv
+"""
+
+import argparse
+from pathlib import Path
+
+from shoemodel.cli.output import emit, say
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("dataset", metavar="DATASET", type=Path, help="a dataset folder")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("comparison"),
+        metavar="DIR",
+        help="the folder for fits and results (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--models", nargs="+", metavar="NAME", help="the models, separated by spaces or commas"
+    )
+    parser.add_argument(
+        "--derive-support",
+        action="store_true",
+        help="derive the support from all the shoes, even if the dataset has one",
+    )
+    for flag, default, text in [
+        ("--splits", None, "how many random splits (default: 4)"),
+        ("--test", None, "shoes held out in each (default: 50, or a fifth of under 250)"),
+        ("--folds", None, "hold out every shoe once, in this many folds, instead of random splits"),
+        ("--seed", 0, "for the splits, the fits and the scores (default: 0)"),
+        ("--chains", 4, "chains in each fit (default: 4)"),
+        ("--warmup", None, "warm-up sweeps a chain (default: as in fit)"),
+        ("--draws", None, "draws kept a chain (default: until the fit has converged)"),
+    ]:
+        parser.add_argument(flag, type=int, default=default, metavar="N", help=text)
+    parser.add_argument(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw the first split's scores, shoe by shoe, in a PNG, PDF or SVG file",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from shoemodel.data.dataset import load_shoes
+    from shoemodel.inference.devices import use_cpu_cores
+
+    shoes = load_shoes(args.dataset, derive_support=args.derive_support)
+    use_cpu_cores()
+    from shoemodel.evaluation.comparison import compare
+
+    if args.plot:
+        from shoemodel.report import plots
+
+        plots.check_picture(args.plot)
+    models = args.models and ",".join(args.models).replace(",", " ").lower().split()
+    names = ["splits", "test", "folds", "seed", "chains", "warmup", "draws"]
+    options = {name: getattr(args, name) for name in names}
+    result = compare(shoes, models, folder=args.output, **options)
+    emit(args, result.to_dict(), str(result))
+    say(f"The fits, CSV tables and JSON are in {args.output}")
+    if args.plot:
+        drawn = [model for model in result.models if not result.runs[model][0].failure]
+        drawn.sort(key=lambda model: model != result.reference)
+        plots.save(plots.shoe_scores(result, models=drawn), args.plot)
+        say(f"Wrote {args.plot}")
