@@ -21,7 +21,7 @@ from scipy.special import gammaln, xlogy
 from shoemodel.data.errors import InputError
 
 _RUNG_RATIO = 1.2
-_SHAPE = 40.0  # each component's spread is 16% of its mean, about the distance between rungs
+COMPONENT_SHAPE = 40.0  # a spread of 16% of the mean, about the distance between rungs
 _TOP_RUNG = 10_000  # about one accidental in every cell of a sole
 _PRIOR_EXCESSES = 4  # keeps the tail's scale finite in mean and variance with very few shoes
 _LEAST_EXCESS = 0.1  # of the largest count, so that equal counts still leave a tail
@@ -109,11 +109,11 @@ class CountDistribution:
         counts = np.asarray(counts, float)
         extra, mean = np.maximum(counts - 1, 0), self.rungs[1:, None] - 1
         log_pmf = (
-            gammaln(extra + _SHAPE)
-            - gammaln(_SHAPE)
+            gammaln(extra + COMPONENT_SHAPE)
+            - gammaln(COMPONENT_SHAPE)
             - gammaln(extra + 1)
-            + xlogy(extra, mean / (mean + _SHAPE))
-            - _SHAPE * np.log1p(mean / _SHAPE)
+            + xlogy(extra, mean / (mean + COMPONENT_SHAPE))
+            - COMPONENT_SHAPE * np.log1p(mean / COMPONENT_SHAPE)
         )
         empty = counts == 0
         return np.vstack([np.where(empty, 0.0, -np.inf), np.where(empty, -np.inf, log_pmf)])
@@ -125,7 +125,7 @@ class CountDistribution:
     def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Counts of ``size`` new shoes."""
         means = rng.choice(self.rungs, size=size, p=self.weights)
-        rates = rng.gamma(_SHAPE, np.maximum(means - 1, 0) / _SHAPE)
+        rates = rng.gamma(COMPONENT_SHAPE, np.maximum(means - 1, 0) / COMPONENT_SHAPE)
         return np.where(means > 0, 1 + rng.poisson(rates), 0)
 
 

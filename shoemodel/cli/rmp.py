@@ -1,0 +1,168 @@
+"""Give the chance that another shoe with a print's contact surface would match its marks.
+
+A shoe matches when each mark pairs with a different one of its accidentals within the radius; the
+shoe may have more. The result is not the chance that any particular shoe made the print.
+
+examples:
+  shoemodel rmp print/contact.png print/marks.csv --report report.html
+  shoemodel rmp print/contact.png print/marks.csv --fit fit.nc --count 30 --missing 1
+  shoemodel rmp print/contact.png print/marks.csv --suspect suspect/marks.csv \\
+      --position-error-mm 1 --detection-rate 0.3 --spurious-marks 0.5
+"""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from shoemodel.cli.output import emit, say
+from shoemodel.data.atomic import check_writable
+from shoemodel.data.errors import InputError
+
+if TYPE_CHECKING:
+    from shoemodel.data.shoes import Print
+    from shoemodel.inference.fit import Fit
+
+_RATES = ("position_error_mm", "detection_rate", "spurious_marks")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("contact", metavar="CONTACT", help="grid image, 100 by 200, toe up, contact black")
+    add("marks", metavar="MARKS", help="table of x,y in grid coordinates, y upward; at most 500")
+    source = parser.add_mutually_exclusive_group().add_argument
+    source("--fit", metavar="FIT.nc", help="default: the shipped fits to the JESA shoes")
+    source("--model", choices=["clustered", "full"], help="use only this shipped fit")
+    add("--radius-mm", type=float, default=3.0, metavar="R", help="up to 30 (default: 3)")
+    add(
+        "--length-mm",
+        type=float,
+        metavar="L",
+        help="the sole's length (default: that in print.json beside contact.png, or else 300)",
+    )
+    add(
+        "--count",
+        type=int,
+        metavar="N",
+        help="the other shoe has exactly N accidentals (default: average over the fit's counts)",
+    )
+    add("--missing", type=int, default=0, metavar="N", help="up to N marks may go unpaired")
+    add(
+        "--visible",
+        metavar="MASK",
+        help="grid image, black where a partial print shows (default: any visible.png beside "
+        "contact.png)",
+    )
+    add("--seed", type=int, default=0, metavar="N", help="default: 0")
+    add("--report", metavar="HTML", help="also write a self-contained report")
+    add(
+        "--method",
+        choices=["importance", "monte-carlo"],
+        default="importance",
+        help="importance (the default) reaches any probability; monte-carlo counts simulated shoes",
+    )
+    add("--simulations", type=int, metavar="N", help="shoes for monte-carlo (default: 10000)")
+
+    add = parser.add_argument_group(
+        "the examiner's factors, which multiply the result"
+    ).add_argument
+    add("--class-probability", type=float, metavar="P", help="of the same pattern and size")
+    add("--wear-probability", type=float, metavar="P", help="of the same wear, given the class")
+
+    add = parser.add_argument_group(
+        "likelihood ratio", "Give all four. MARKS must then hold every mark seen on the print."
+    ).add_argument
+    add("--suspect", metavar="TABLE", help="x,y of all the suspect shoe's accidentals, in the grid")
+    add("--position-error-mm", type=float, metavar="SD", help="a mark's sd along each axis")
+    add("--detection-rate", type=float, metavar="P", help="the chance that an accidental shows")
+    add("--spurious-marks", type=float, metavar="MEAN", help="expected marks with no accidental")
+
+
+def run(args: argparse.Namespace) -> None:
+    _check_flags(args)
+
+    from shoemodel.data.prints import load_print
+    from shoemodel.evidence.likelihood_ratio import likelihood_ratio
+    from shoemodel.evidence.match_probability import match_probability
+    from shoemodel.evidence.rule import MatchRule
+
+    rule = MatchRule(args.radius_mm, args.missing)
+    fits = _fits(args)
+    grid: dict[str, Any] = {"shape": fits[0].support.shape, "reach": max(fits[0].family.reach, 3)}
+    scene_print = load_print(
+        args.contact, args.marks, length_mm=args.length_mm, visible=args.visible, **grid
+    )
+    _check_print(args, fits, scene_print)
+    shared = {"count": args.count, "seed": args.seed}
+    options = {
+        name: getattr(args, name)
+        for name in ("class_probability", "wear_probability", "method", "simulations")
+        if getattr(args, name) is not None
+    }
+    ratio = None
+    if args.suspect:
+        suspect = load_print(args.contact, args.suspect, length_mm=args.length_mm, **grid)
+        rates = {name: getattr(args, name) for name in _RATES}
+        ratio = likelihood_ratio(fits[0], scene_print, suspect, **rates, **shared)
+    result, *beside = (
+        match_probability(fit, scene_print, rule, **shared, **options) for fit in fits
+    )
+
+    output, text = result.to_dict(), [str(result)]
+    if beside:
+        output["beside"] = [other.to_dict() for other in beside]
+        text += [
+            f"The {other.fit.model} model, less well calibrated on real shoes, gives {other.figure}."
+            for other in beside
+        ]
+    if ratio:
+        output["likelihood_ratio"] = ratio.to_dict()
+        text.append(str(ratio))
+    if args.report:
+        from shoemodel.report.html import write_report
+
+        say("Computing the sensitivity to radius and count for the report.")
+        write_report(result, args.report, likelihood_ratio=ratio, beside=beside)
+        output["report"] = args.report
+        say(f"Wrote {args.report}.")
+    emit(args, output, "\n\n".join(text))
+
+
+def _check_flags(args: argparse.Namespace) -> None:
+    names = ("suspect", *_RATES)
+    absent = [f"--{name.replace('_', '-')}" for name in names if getattr(args, name) is None]
+    if 0 < len(absent) < len(names):
+        raise InputError(
+            f"A likelihood ratio also needs {', '.join(absent)}. They depend on the case, so they "
+            "have no defaults."
+        )
+    if args.simulations is not None and args.method != "monte-carlo":
+        raise InputError(
+            "--simulations applies only to --method monte-carlo. Add that, or drop it."
+        )
+    if args.report:
+        target = check_writable(args.report).resolve()
+        inputs = (args.contact, args.marks, args.fit, args.visible, args.suspect)
+        if any(path and Path(path).resolve() == target for path in inputs):
+            raise InputError(f"{args.report}: is also an input. Give the report another name.")
+
+
+def _fits(args: argparse.Namespace) -> list["Fit"]:
+    from shoemodel.inference.fit_file import load_fit
+    from shoemodel.inference.shipped import shipped_fit, shipped_models
+
+    if args.fit is not None:
+        return [load_fit(args.fit)]
+    models = [args.model] if args.model else shipped_models() or ["full"]
+    return [shipped_fit(model) for model in models]
+
+
+def _check_print(args: argparse.Namespace, fits: list["Fit"], scene_print: "Print") -> None:
+    """Refuse a bad print here, where the names of its files are known."""
+    from shoemodel.evidence.scene import check_contact, check_marks
+
+    for fit in fits:
+        for path, check in ((args.contact, check_contact), (args.marks, check_marks)):
+            try:
+                check(fit, scene_print)
+            except InputError as error:
+                raise InputError(f"{path}: {error}") from None

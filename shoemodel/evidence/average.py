@@ -1,0 +1,189 @@
+"""An event's chance, averaged over the posterior, the count, and a shoe's own scores and field.
+
+Given a shoe's cell weights the chance is exact. Everything else is importance sampled, so the
+estimate is unbiased and its error does not grow as the event gets rarer.
+"""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from shoemodel.evidence.event import Event
+from shoemodel.evidence.field_proposal import FieldPosterior, FieldProposal
+from shoemodel.evidence.footprint import Footprint
+from shoemodel.evidence.guide import Guide
+from shoemodel.evidence.quadrature import Quadrature, for_count, for_population
+from shoemodel.evidence.score_proposal import draw_masses
+from shoemodel.evidence.surface import BATCH, Surface
+from shoemodel.model.counts import CountDistribution
+
+INTERVAL_PROBABILITY = 0.95
+LN10 = float(np.log(10))
+
+_ROUND = 16 * BATCH
+_INTERVAL_DRAWS, _INTERVAL_SHOES, _COUNT_DRAWS = 256, 8, 16
+_EVEN_SHARE = 0.15  # of the shoes go to draws chosen evenly, in case the guide misjudges them
+# Work is counted in array operations, not seconds, so that a seed gives one answer everywhere.
+_WORK = 2.5e9
+_SHOE_WORK, _LINK_WORK = 5e4, 15
+
+
+class Effort(NamedTuple):
+    """When to stop sampling, and whether to find the credible interval."""
+
+    log10_se: float = 0.01
+    interval: bool = True
+
+
+@dataclass(frozen=True)
+class Average:
+    """All in log10. ``se`` is this run's error; ``draws_se`` comes from the fit's finite draws."""
+
+    value: float
+    se: float
+    draws_se: float
+    interval: tuple[float, float] | None
+    shoes: int  # how many were sampled
+    component_shares: np.ndarray  # of the answer, from each component of the counts
+
+
+def average(
+    event: Event, surface: Surface, counts: CountDistribution | int, seed: int, effort: Effort
+) -> Average:
+    sampler = _Sampler(event, surface, counts, np.random.default_rng(seed))
+    rough = softmax(sampler.rough_log_chances())
+    chosen = (1 - _EVEN_SHARE) * rough + _EVEN_SHARE / surface.draws
+    size = int(np.clip(sampler.affordable // 4, 4 * BATCH, _ROUND))
+    log_terms, parts = np.empty(0), []
+    while True:
+        draws = sampler.rng.choice(surface.draws, size, p=chosen)
+        scale, components = sampler.sample(draws)
+        scale -= np.log(surface.draws * chosen[draws])
+        log_terms = np.append(log_terms, scale)
+        parts.append(components * sampler.quadrature.weights)
+        terms = np.exp(log_terms - log_terms.max())[:, None] * np.concatenate(parts)
+        totals = terms.sum(axis=1)
+        se = float(totals.std(ddof=1) / totals.mean() / np.sqrt(len(totals)) / LN10)
+        if se <= effort.log10_se or len(totals) + size > sampler.affordable:
+            break
+    return Average(
+        value=float(log_terms.max() + np.log(totals.mean())) / LN10,
+        se=se,
+        draws_se=_batch_means_se(rough),
+        interval=sampler.interval() if effort.interval else None,
+        shoes=len(totals),
+        component_shares=terms.sum(axis=0) / totals.sum(),
+    )
+
+
+class _Sampler:
+    """Proposals tuned to one event, and weighted shoes from them."""
+
+    def __init__(
+        self,
+        event: Event,
+        surface: Surface,
+        counts: CountDistribution | int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.event, self.surface, self.counts, self.rng = event, surface, counts, rng
+        self.footprint = Footprint.of(event, surface.support, surface.family.reach)
+        self.field = FieldProposal.prior(surface.noise_size)
+        centre = surface.weights(np.array([surface.centre]), self.field.mean[None])
+        typical = self._tune(centre.cells, centre.kernel)
+        if surface.noise_size:
+            posterior, mode = FieldPosterior(surface, self.footprint, centre), self.field.mean
+            for _ in range(4):
+                mode, before = posterior.mode(self.guide, mode), mode
+                typical = self._tune(posterior.weights(mode)[None], centre.kernel)
+                if np.linalg.norm(mode - before) < 0.3:
+                    break
+            self.field = posterior.proposal(self.guide, mode, rng)
+        if isinstance(counts, CountDistribution):
+            weights = np.vstack([counts.weights, counts.draw_weights(rng, 100)])
+            log_chance = event.log_chance(*typical, self.quadrature.rates)[0]
+            self.quadrature: Quadrature = self.quadrature.pruned(log_chance, weights)
+        event_work = event.cost * self.quadrature.rates.view(float).size
+        work = _SHOE_WORK + _LINK_WORK * len(self.footprint.cells) + event_work
+        self.affordable = int(_WORK / work)
+
+    def _tune(self, cells: np.ndarray, kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        typical = self.footprint.mean_masses(cells, kernel)
+        if isinstance(self.counts, CountDistribution):
+            self.quadrature = for_population(self.counts, len(self.footprint.mark_links))
+        else:
+            self.quadrature = for_count(
+                self.counts, lambda rates: self.event.log_chance(*typical, rates)[0]
+            )
+        self.guide = Guide.at(self.event, self.footprint, self.quadrature, *typical)
+        return typical
+
+    def rough_log_chances(self) -> np.ndarray:
+        """The guide's view of every posterior draw."""
+
+        def rough(draws: np.ndarray) -> np.ndarray:
+            shoes = self.surface.weights(draws, np.tile(self.field.mean, (len(draws), 1)))
+            return self.guide.log_chance(self.footprint, shoes.cells, shoes.kernel)
+
+        with _threads() as pool:
+            return np.concatenate(list(pool.map(rough, _batches(np.arange(self.surface.draws)))))
+
+    def sample(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One shoe from each draw: a log scale, and its weighted chance under each component."""
+        batches = _batches(draws)
+        with _threads() as pool:
+            results = list(pool.map(self._sample, batches, self.rng.spawn(len(batches))))
+        scale, components = map(np.concatenate, zip(*results, strict=True))
+        return scale, components
+
+    def _sample(self, draws: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        noise, log_weight = self.field.draw(rng, len(draws))
+        cells, kernel, q = self.surface.weights(draws, noise)
+        if q is None:
+            masses, in_view = self.footprint.mean_masses(cells, kernel)
+        else:
+            masses, in_view, more = draw_masses(rng, self.footprint, self.guide, cells, kernel, q)
+            log_weight += more
+        log_chance = self.event.log_chance(masses, in_view, self.quadrature.rates)
+        scale, components = self.quadrature.components(log_chance)
+        return scale + log_weight, components
+
+    def interval(self) -> tuple[float, float]:
+        """Equal tails of the chance over draws of the parameters and of the counts' distribution.
+
+        Each draw's chance is itself estimated, which widens the interval a little.
+        """
+        draws = min(self.surface.draws, _INTERVAL_DRAWS)
+        shoes = min(_INTERVAL_DRAWS * _INTERVAL_SHOES, self.affordable // 2) // draws
+        shoes = max(shoes, 2)
+        spaced = np.arange(draws) * self.surface.draws // draws
+        scale, components = self.sample(np.repeat(spaced, shoes))
+        weights = np.ones((draws, 1, 1))
+        if isinstance(self.counts, CountDistribution):
+            each = _COUNT_DRAWS * _INTERVAL_DRAWS // draws
+            weights = self.counts.draw_weights(self.rng, draws * each).reshape(draws, each, -1)
+        chances = weights @ components.reshape(draws, shoes, -1).transpose(0, 2, 1)
+        log_chances = logsumexp(scale.reshape(draws, 1, shoes) + np.log(chances + 1e-300), axis=2)
+        tail = (1 - INTERVAL_PROBABILITY) / 2
+        low, high = (np.quantile(log_chances, [tail, 1 - tail]) - np.log(shoes)) / LN10
+        return float(low), float(high)
+
+
+def _batches(draws: np.ndarray) -> list[np.ndarray]:
+    return [draws[start : start + BATCH] for start in range(0, len(draws), BATCH)]
+
+
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
+
+
+def _batch_means_se(chances: np.ndarray) -> float:
+    """The log10 error of a mean over draws, from runs of neighbours, which may be correlated."""
+    if len(chances) < 2:
+        return float("nan")
+    means = np.array([run.mean() for run in np.array_split(chances, min(len(chances), 32))])
+    return float(means.std(ddof=1) / means.mean() / np.sqrt(len(means)) / LN10)

@@ -1,0 +1,42 @@
+"""What to check before relying on an average over shoes."""
+
+import numpy as np
+
+from shoemodel.evidence.average import Average
+from shoemodel.model.counts import CountDistribution
+
+_FEW_SHOES = 10
+_NOTABLE_SE = 0.05
+_NOTABLE_DRAWS_SE = 0.1
+
+
+def effective_shoes(counts: CountDistribution, shares: np.ndarray) -> tuple[float, float]:
+    """How many shoes' counts carry the answer, and the share from beyond the largest count."""
+    each = shares / np.maximum(counts.weights * (counts.size + 1), 1e-300)
+    seen, unseen = counts.shoes @ each**2, counts.unseen @ each
+    return float(1 / (seen + unseen**2)), float(min(unseen, 1.0))
+
+
+def cautions_about(result: Average, counts: CountDistribution | int) -> list[str]:
+    cautions = []
+    if isinstance(counts, CountDistribution):
+        shoes, beyond = effective_shoes(counts, result.component_shares)
+        if shoes < _FEW_SHOES:
+            cautions.append(
+                f"The answer rests on a few crowded shoes: in effect {shoes:.1f} of the "
+                f"{counts.size:,} behind the fit, and {beyond:.0%} of it comes from extrapolating "
+                f"beyond the largest count seen ({counts.largest:,}). See how it changes with a "
+                "stated count (--count)."
+            )
+    if result.se > _NOTABLE_SE:
+        cautions.append(
+            f"The Monte Carlo error is large, {result.se:.2f} in log10, and is itself uncertain. "
+            "Compare several seeds."
+        )
+    if result.draws_se > _NOTABLE_DRAWS_SE:
+        cautions.append(
+            "A few of the fit's draws carry the answer, so another run of the same fit could move "
+            f"it by {result.draws_se:.1f} or more in log10, most often upward. This happens with "
+            "many marks where the training shoes had few accidentals."
+        )
+    return cautions

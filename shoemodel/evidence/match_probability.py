@@ -1,0 +1,165 @@
+"""The random match probability of a print."""
+
+import math
+from dataclasses import replace
+from typing import Literal
+
+from shoemodel.data.errors import InputError, require_integer, require_seed, warn
+from shoemodel.data.shoes import Print
+from shoemodel.evidence.average import LN10, Effort, average
+from shoemodel.evidence.cautions import cautions_about, effective_shoes
+from shoemodel.evidence.match_event import ALWAYS_EXACT, CrowdedDiscsError, MatchEvent
+from shoemodel.evidence.plain import Rule, count_matches
+from shoemodel.evidence.result import MatchProbability
+from shoemodel.evidence.rule import MatchRule, require_number
+from shoemodel.evidence.scene import Scene
+from shoemodel.evidence.surface import Surface
+from shoemodel.evidence.wording import counted
+from shoemodel.inference.fit import Fit
+
+MOST_COUNT = 100_000
+SIMULATIONS, MOST_SIMULATIONS = 10_000, 10_000_000
+ROUGH = Effort(log10_se=0.03, interval=False)
+
+_FEW_HITS = 10
+_BOUND_CONFIDENCE = 0.95
+
+
+def match_probability(
+    fit: Fit,
+    scene_print: Print,
+    rule: Rule | None = None,
+    *,
+    count: int | None = None,
+    class_probability: float | None = None,
+    wear_probability: float | None = None,
+    method: Literal["importance", "monte-carlo"] | None = None,
+    simulations: int = SIMULATIONS,
+    seed: int = 0,
+) -> MatchProbability:
+    """The chance that another shoe with the print's contact surface would match its marks.
+
+    ``rule`` is a ``MatchRule`` (3 mm by default), or your own function of the marks and one shoe's
+    accidentals, both ``[n, 2]`` in millimetres, that returns True for a match. The other shoe has
+    exactly ``count`` accidentals, or by default a number from the fit's distribution of counts.
+    ``class_probability`` and ``wear_probability`` are the examiner's own, and are kept apart.
+
+    ``importance``, the default for a ``MatchRule``, reaches any probability. ``monte-carlo``
+    simulates ``simulations`` shoes and counts the matches; it is the only method for other rules.
+    """
+    rule = MatchRule() if rule is None else rule
+    if not callable(rule) or isinstance(rule, type):
+        raise InputError(f"rule is {rule!r}; give MatchRule(radius_mm=3.0) or a function.")
+    standard = type(rule) is MatchRule  # a subclass may match in another way
+    method = method or ("importance" if standard else "monte-carlo")
+    if method != "monte-carlo" and not (method == "importance" and standard):
+        raise InputError(f"method is {method!r}; give monte-carlo, or importance with a MatchRule.")
+    question = MatchProbability(
+        fit=fit,
+        scene_print=scene_print,
+        rule=rule,
+        count=None if count is None else require_integer("count", count, 0, MOST_COUNT),
+        seed=require_seed(seed),
+        method=method,
+        simulations=require_integer("simulations", simulations, 1, MOST_SIMULATIONS),
+        class_probability=_factor("class_probability", class_probability),
+        wear_probability=_factor("wear_probability", wear_probability),
+    )
+    result = answer(question, Effort())
+    fit.warn_if_unconverged()
+    for caution in result.cautions:
+        warn(caution)
+    return result
+
+
+def answer(question: MatchProbability, effort: Effort) -> MatchProbability:
+    """Fill in the figures of a checked question. Cautions are returned, not raised."""
+    rule, count = question.rule, question.count
+    standard = rule if type(rule) is MatchRule else None
+    scene = Scene.of(question.fit, question.scene_print, (standard or MatchRule()).radius_mm)
+    question = replace(question, cautions=scene.cautions)
+    if standard is None:
+        return _by_counting(question, scene)
+    marks = len(scene.marks)
+    needed = marks - standard.missing
+    if needed <= 0:
+        caution = f"With {standard.missing} missing of {counted(marks, 'mark')}, any shoe matches."
+        cautions = (*scene.cautions, caution)
+        return replace(question, log10_rmp=0.0, log10_rmp_se=0.0, simulations=0, cautions=cautions)
+    if count is not None and needed > count:
+        reason = (
+            f"{counted(needed, 'mark')} must pair with different accidentals, but the count gives "
+            f"the other shoe only {count}."
+        )
+        return replace(question, kind="impossible", reason=reason, simulations=0)
+    if question.method == "importance":
+        try:
+            return _by_importance(question, scene, standard, effort)
+        except CrowdedDiscsError:
+            caution = (
+                "The discs overlap too heavily for importance sampling, so shoes were counted."
+            )
+            question = replace(question, method="monte-carlo", cautions=(*scene.cautions, caution))
+    return _by_counting(question, scene)
+
+
+def _by_importance(
+    question: MatchProbability, scene: Scene, rule: MatchRule, effort: Effort
+) -> MatchProbability:
+    fit, count, seed = question.fit, question.count, question.seed
+    counts = fit.counts if count is None else count
+    event = MatchEvent.of(scene.marks, scene.cell_mm, rule, count_is_fixed=count is not None)
+    found = average(event, Surface(fit, scene.contact), counts, seed, effort)
+    result = replace(
+        question,
+        log10_rmp=min(found.value, 0.0),
+        log10_rmp_se=found.se,
+        log10_draws_se=found.draws_se,
+        log10_interval=found.interval and (min(found.interval[0], 0), min(found.interval[1], 0)),
+        simulations=found.shoes,
+        cautions=(*question.cautions, *cautions_about(found, counts)),
+    )
+    if count is None:
+        shoes, _ = effective_shoes(fit.counts, found.component_shares)
+        result = replace(result, effective_shoes=shoes)
+    if scene.visible is not None and effort.interval:
+        try:
+            bare = average(event, Surface(fit, scene.bare_contact), counts, seed, ROUGH).value
+        except CrowdedDiscsError:
+            bare = 0.0
+        result = replace(result, log10_if_hidden_is_bare=min(bare, 0.0))
+    if event.largest_split:
+        reason = (
+            f"a cluster of {event.largest_split} overlapping discs is too large to pair exactly "
+            f"({ALWAYS_EXACT} always can be), so it was split, which can only raise the result."
+        )
+        result = replace(result, kind="upper-bound", reason=reason)
+    return result
+
+
+def _by_counting(question: MatchProbability, scene: Scene) -> MatchProbability:
+    shoes = question.simulations
+    hits = count_matches(question.fit, scene, question.rule, question.count, shoes, question.seed)
+    if not hits:
+        return replace(
+            question,
+            kind="upper-bound",
+            reason=f"none of {counted(shoes, 'simulated shoe')} matched, so this is a "
+            f"{_BOUND_CONFIDENCE:.0%} confidence bound.",
+            log10_rmp=math.log10(-math.expm1(math.log(1 - _BOUND_CONFIDENCE) / shoes)),
+            hits=0,
+        )
+    cautions = question.cautions
+    if hits < _FEW_HITS:
+        cautions += (f"The estimate rests on {counted(hits, 'matching shoe')}. Simulate more.",)
+    return replace(
+        question,
+        log10_rmp=math.log10(hits / shoes),
+        log10_rmp_se=math.sqrt(1 / hits - 1 / shoes) / LN10,
+        hits=hits,
+        cautions=cautions,
+    )
+
+
+def _factor(name: str, value: float | None) -> float | None:
+    return None if value is None else require_number(name, value, 1e-12, 1.0)

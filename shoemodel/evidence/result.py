@@ -1,0 +1,160 @@
+"""A random match probability, with all that is needed to read and reproduce it."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from shoemodel._version import __version__
+from shoemodel.data.frame import DEFAULT_LENGTH_MM
+from shoemodel.data.shoes import Print
+from shoemodel.evidence.average import INTERVAL_PROBABILITY
+from shoemodel.evidence.plain import Rule
+from shoemodel.evidence.rule import MatchRule
+from shoemodel.evidence.wording import counted, one_in, scientific
+from shoemodel.inference.fit import Fit
+
+Kind = Literal["estimate", "upper-bound", "impossible"]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MatchProbability:
+    """The chance that another shoe with the print's contact surface would match its marks.
+
+    ``log10_rmp`` is None if a match is impossible, and ``reason`` explains any ``kind`` but
+    ``estimate``. ``log10_rmp_se`` is the Monte Carlo error given the fit's draws, and
+    ``log10_draws_se`` the further error from there being only so many draws. ``log10_interval``
+    is a 95% equal-tailed credible interval. A figure that does not apply is None.
+    """
+
+    fit: Fit
+    scene_print: Print
+    rule: Rule
+    count: int | None
+    seed: int
+    method: str
+    class_probability: float | None = None
+    wear_probability: float | None = None
+
+    kind: Kind = "estimate"
+    reason: str | None = None
+    log10_rmp: float | None = None
+    log10_rmp_se: float | None = None
+    log10_draws_se: float | None = None
+    log10_interval: tuple[float, float] | None = None
+    log10_if_hidden_is_bare: float | None = None  # for a partial print: no contact out of view
+    effective_shoes: float | None = None  # how many training shoes' counts carry the answer
+    simulations: int = 0
+    hits: int | None = None
+    cautions: tuple[str, ...] = field(default=())
+
+    @property
+    def probability(self) -> float:
+        """Exactly 0 only if impossible: below 1e-307 it stays there, so read ``log10_rmp``."""
+        return 0.0 if self.log10_rmp is None else 10.0 ** max(self.log10_rmp, -307)
+
+    @property
+    def length_mm(self) -> float:
+        return self.scene_print.length_mm or DEFAULT_LENGTH_MM
+
+    @property
+    def factors(self) -> dict[str, float]:
+        """The examiner's own probabilities, by name."""
+        given = {"class": self.class_probability, "wear": self.wear_probability}
+        return {name: value for name, value in given.items() if value is not None}
+
+    @property
+    def log10_combined(self) -> float | None:
+        """The product with the examiner's probabilities, if any were given."""
+        if self.log10_rmp is None or not self.factors:
+            return None
+        return self.log10_rmp + sum(map(math.log10, self.factors.values()))
+
+    @property
+    def rule_in_words(self) -> str:
+        if not isinstance(self.rule, MatchRule):
+            return (
+                f"the user's own rule, {getattr(self.rule, '__name__', type(self.rule).__name__)}"
+            )
+        words = f"each mark pairs with a different accidental within {self.rule.radius_mm:g} mm"
+        if self.rule.missing:
+            words += f", but up to {counted(self.rule.missing, 'mark')} may go unpaired"
+        return words
+
+    @property
+    def count_in_words(self) -> str:
+        if self.count is None:
+            return f"averaged over the counts of the fit's {counted(self.fit.counts.size, 'shoe')}"
+        return f"exactly {self.count:,}"
+
+    @property
+    def length_in_words(self) -> str:
+        assumed = " (assumed: the print records no length)"
+        return f"{self.length_mm:g} mm{assumed if self.scene_print.length_mm is None else ''}"
+
+    @property
+    def figure(self) -> str:
+        """The probability as it should be quoted."""
+        if self.log10_rmp is None:
+            return "exactly 0"
+        bound = self.kind == "upper-bound"
+        odds = f" ({one_in(self.log10_rmp)})" if self.log10_rmp < math.log10(0.5) else ""
+        return f"{'at most ' if bound else ''}{scientific(self.log10_rmp)}{odds}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``shoemodel rmp --json`` prints."""
+        rule = self.rule if isinstance(self.rule, MatchRule) else None
+        copied = (
+            "log10_rmp log10_rmp_se kind reason log10_interval log10_draws_se class_probability "
+            "wear_probability log10_combined log10_if_hidden_is_bare effective_shoes count "
+            "length_mm method simulations hits seed"
+        )
+        return {
+            **{name: getattr(self, name) for name in copied.split()},
+            "rmp": self.probability,
+            "interval_probability": INTERVAL_PROBABILITY,
+            "model": self.fit.model,
+            "marks": len(self.scene_print.marks),
+            "radius_mm": rule and rule.radius_mm,
+            "missing": rule and rule.missing,
+            "length_assumed": self.scene_print.length_mm is None,
+            "partial": self.scene_print.visible is not None,
+            "warnings": list(self.cautions),
+            "inputs": dict(self.scene_print.sources),
+            "fit": dict(self.fit.source),
+            "version": __version__,
+        }
+
+    def __repr__(self) -> str:
+        return f"<Random match probability under {self.fit.model!r}: {self.figure}>"
+
+    def __str__(self) -> str:
+        rows = {}
+        if self.reason:
+            rows["Impossible" if self.log10_rmp is None else "Upper bound"] = self.reason
+        if self.log10_rmp is not None:
+            rows["log10"] = f"{self.log10_rmp:.3f}"
+            if self.log10_rmp_se is not None:
+                rows["log10"] += f", Monte Carlo standard error {self.log10_rmp_se:.3f}"
+        if self.log10_interval:
+            low, high = map(scientific, self.log10_interval)
+            rows[f"{INTERVAL_PROBABILITY:.0%} credible interval"] = f"{low} to {high}, equal tails"
+        if self.hits is not None:
+            rows["Simulated shoes"] = f"{self.hits:,} of {self.simulations:,} matched"
+        if self.log10_if_hidden_is_bare is not None:
+            rows["Partial print"] = "sparse contact assumed out of view; with none, " + scientific(
+                self.log10_if_hidden_is_bare
+            )
+        rows |= {
+            "Model": self.fit.model,
+            "Marks": f"{len(self.scene_print.marks)}",
+            "Rule": self.rule_in_words,
+            "Accidentals a shoe": self.count_in_words,
+            "Sole length": self.length_in_words,
+        }
+        for name, value in self.factors.items():
+            rows[f"Examiner's {name} factor"] = f"{value:g}"
+        if self.log10_combined is not None:
+            bound = "at most " if self.kind == "upper-bound" else ""
+            rows["Combined"] = bound + scientific(self.log10_combined)
+        lines = [f"  {name:<24}{value}" for name, value in rows.items()]
+        return "\n".join([f"Random match probability: {self.figure}", *lines])

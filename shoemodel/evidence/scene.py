@@ -1,0 +1,156 @@
+"""A print checked against a fit, with a stand-in for any contact that it does not show."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from shoemodel.data.errors import InputError
+from shoemodel.data.frame import (
+    DEFAULT_LENGTH_MM,
+    Mask,
+    Points,
+    cell_size_mm,
+    values_at,
+    within_reach,
+)
+from shoemodel.data.shoes import Print, listed
+from shoemodel.evidence.rule import require_number
+from shoemodel.inference.fit import Fit
+from shoemodel.model.observations import check_grid
+
+MOST_MARKS = 500
+LENGTH_LIMITS_MM = (50.0, 600.0)
+DUPLICATE_MM = 0.25
+
+# Real soles are seldom barer than this where a print ends: benchmarks/partial_prints.py.
+_HIDDEN_SHARE, _MOST_VISIBLE_SHARE = 0.5, 0.6
+_RIM = 0.15  # of the support's greatest depth; few soles reach this far out
+_LUG = 4  # cells
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    contact: Mask  # with the hidden part filled in
+    bare_contact: Mask  # with no contact in the hidden part, but for the marks' surroundings
+    visible: Mask | None  # None if the whole support is in view
+    marks: Points
+    length_mm: float
+    cell_mm: Points
+    cautions: tuple[str, ...]
+
+    @classmethod
+    def of(cls, fit: Fit, scene_print: Print, margin_mm: float) -> "Scene":
+        """``margin_mm`` is how far from a mark an accidental can be and still explain it."""
+        if not isinstance(fit, Fit):
+            raise InputError(f"The fit is a {type(fit).__name__}; give a Fit, as from load_fit.")
+        if not isinstance(scene_print, Print):
+            kind = type(scene_print).__name__
+            raise InputError(f"The print is a {kind}; give a Print, as from load_print.")
+        check_contact(fit, scene_print)
+        check_marks(fit, scene_print)
+        contact, marks, visible = scene_print.contact, scene_print.marks, scene_print.visible
+        length = scene_print.length_mm or DEFAULT_LENGTH_MM
+        length = require_number("The sole's length in mm", length, *LENGTH_LIMITS_MM)
+        cell_mm = cell_size_mm(length, contact.shape)
+        if visible is not None and visible[fit.support].all():
+            visible = None
+        shown = contact if visible is None else contact & visible
+        cautions = _duplicates(marks * cell_mm) + _off_contact(shown, marks)
+        filled = bare = shown
+        if visible is not None:
+            bare = shown | (~visible & _around(marks, margin_mm, cell_mm, contact.shape))
+            filled = bare | (~visible & _sparse_tread(shown, visible, fit.support))
+        return cls(filled, bare, visible, marks, length, cell_mm, cautions)
+
+
+def check_contact(fit: Fit, scene_print: Print) -> None:
+    check_grid(scene_print.contact, fit.support, "The print")
+    in_view = True if scene_print.visible is None else scene_print.visible
+    if not (scene_print.contact & fit.support & in_view).any():
+        raise InputError(
+            "The print shows no contact within the model's support. Draw contact in black on "
+            "white, inside the visible part."
+        )
+
+
+def check_marks(fit: Fit, scene_print: Print) -> None:
+    marks, visible = scene_print.marks, scene_print.visible
+    if not 1 <= len(marks) <= MOST_MARKS:
+        raise InputError(f"The print has {len(marks):,} marks; give from 1 to {MOST_MARKS}.")
+    nowhere = np.flatnonzero(~within_reach(fit.support, marks, fit.family.reach))
+    if len(nowhere):
+        raise InputError(
+            f"The model has no density at {listed((_name(marks, i) for i in nowhere), 5)}: "
+            f"that is beyond the support's reach of {fit.family.reach} cells. Check that x and y "
+            "are grid coordinates with y upward and that the print is in the frame, or leave the "
+            "mark out."
+        )
+    if visible is not None:
+        # A mark on the mask's very edge can round into the next cell.
+        hidden = np.flatnonzero(~within_reach(visible, marks, 1))
+        if len(hidden):
+            raise InputError(
+                f"The print is not visible at {listed((_name(marks, i) for i in hidden), 5)}. "
+                "Draw the visible part of the mask in black, or leave the mark out."
+            )
+
+
+def _name(marks: Points, index: int) -> str:
+    return f"mark {index + 1} at ({marks[index, 0]:g}, {marks[index, 1]:g})"
+
+
+def _duplicates(marks_mm: Points) -> tuple[str, ...]:
+    close = np.linalg.norm(marks_mm[:, None] - marks_mm, axis=-1) < DUPLICATE_MM
+    pairs = [f"{one + 1} and {other + 1}" for one, other in np.argwhere(np.triu(close, 1))]
+    if not pairs:
+        return ()
+    return (
+        f"Some marks look like duplicates, less than {DUPLICATE_MM} mm apart: marks "
+        f"{listed(pairs, 5)}. Each needs an accidental of its own, so a mark entered twice makes "
+        "the evidence look stronger than it is. Remove any repeat.",
+    )
+
+
+def _off_contact(contact: Mask, marks: Points) -> tuple[str, ...]:
+    on = int(values_at(contact, marks).sum())
+    if 2 * on >= len(marks):
+        return ()
+    size = np.array(contact.shape[::-1])
+    flips = {"y": [False, True], "x": [True, False], "both x and y": [True, True]}
+    after = {
+        name: int(values_at(contact, np.where(axes, size - marks, marks)).sum())
+        for name, axes in flips.items()
+    }
+    best = max(after, key=lambda name: after[name])
+    hint = f" With {best} flipped, {after[best]} would be on it." if after[best] > on else ""
+    return (
+        f"The marks mostly miss the contact surface: {on} of {len(marks)} lie on it, where about "
+        "9 in 10 real accidentals do. Marks off contact look very rare, so check for a flipped "
+        f"axis: x runs to the right and y upward, from the heel.{hint}",
+    )
+
+
+def _around(marks: Points, margin_mm: float, cell_mm: Points, shape: tuple[int, ...]) -> Mask:
+    """The cells near any mark. Hidden ones count as contact, which makes the marks likelier."""
+    rows, columns = np.indices(shape) + 0.5
+    around = np.zeros(shape, bool)
+    for x, y in marks:
+        distance = np.hypot((columns - x) * cell_mm[0], (rows - y) * cell_mm[1])
+        around |= distance <= margin_mm + np.hypot(*cell_mm) / 2
+    return around
+
+
+def _sparse_tread(contact: Mask, visible: Mask, support: Mask) -> Mask:
+    """Evenly scattered lugs, on half the share of the sole that is in contact where it shows.
+
+    The less contact is hidden, the more of a shoe's accidentals fall in view, and the likelier a
+    match. So a sparse guess errs towards the larger probability.
+    """
+    depth = ndimage.distance_transform_edt(np.pad(support, 1))[1:-1, 1:-1]
+    sole = depth > _RIM * depth.max()
+    seen = contact[sole & visible].mean() if (sole & visible).any() else 0.0
+    rows, columns = np.indices(support.shape) // _LUG
+    # Multiples of these two irrationals, modulo 1, cover the plane evenly at any threshold.
+    rank = (0.7548776662 * rows + 0.5698402910 * columns) % 1
+    return sole & (rank < _HIDDEN_SHARE * min(seen, _MOST_VISIBLE_SHARE))

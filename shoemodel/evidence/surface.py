@@ -1,0 +1,98 @@
+"""A fit's cell weights on one contact surface, handed from JAX to NumPy in batches."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from shoemodel.data.frame import Mask
+from shoemodel.inference.fit import Fit
+from shoemodel.model.intensity import Draw, Family, Field
+from shoemodel.model.precision import in_float64
+
+BATCH = 64
+MOST_DRAWS = 4000
+
+
+class Weights(NamedTuple):
+    """A batch of shoes before their scores are drawn."""
+
+    cells: np.ndarray  # [shoes, support cells]
+    kernel: np.ndarray  # [shoes, kernel values], by vertical then horizontal distance
+    q: np.ndarray | None
+
+
+class Surface:
+    """Draws are numbered from 0, and ``centre`` numbers the posterior mean, which only guides."""
+
+    @in_float64
+    def __init__(self, fit: Fit, contact: Mask) -> None:
+        self.family, self.support = fit.family, fit.support
+        self._table = {
+            name: np.concatenate([values, values.mean(axis=0, keepdims=True)])
+            for name, values in fit.parameters(MOST_DRAWS).items()
+        }
+        self.draws = self.centre = len(next(iter(self._table.values()), np.zeros(2))) - 1
+        self._cells = np.flatnonzero(fit.support)
+        self._contact = np.asarray(contact, bool)
+        self._field = None
+        if self.family.has_field:
+            centre = {name: values[-1] for name, values in self._table.items()}
+            self._field = _field(self.family, centre, self._contact, self.support)
+        self.noise_size = 0 if self._field is None else self._field.size
+
+    @in_float64
+    def weights(self, draws: np.ndarray, noise: np.ndarray) -> Weights:
+        """For at most ``BATCH`` draws, each with its own row of the field's noise."""
+        padded = np.arange(BATCH) % len(draws)  # one shape, so one compilation
+        batch = {name: values[draws[padded]] for name, values in self._table.items()}
+        parts = _weights(
+            self.family, batch, noise[padded], self._contact, self.support, self._cells
+        )
+        return jax.tree.map(lambda part: np.asarray(part)[: len(draws)], parts)
+
+    @in_float64
+    def field(self, noise: np.ndarray) -> np.ndarray:
+        """The central draw's field on the support, for each row of noise."""
+        return np.asarray(_forward(self._field, noise, self._cells))
+
+    @in_float64
+    def field_transposed(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(_backward(self._field, values, self._cells))
+
+
+@partial(jax.jit, static_argnums=0)
+def _weights(
+    family: Family,
+    draws: Draw,
+    noise: jax.Array,
+    contact: jax.Array,
+    support: jax.Array,
+    cells: jax.Array,
+) -> Weights:
+    def one(draw: Draw, noise: jax.Array) -> tuple:
+        intensity = family.intensity(draw, contact, support)
+        weights = intensity.weights.ravel()[cells]
+        if intensity.field is not None:
+            weights *= jnp.exp(intensity.field(noise).ravel()[cells])
+        return weights, jnp.outer(intensity.kappa_v, intensity.kappa_h).ravel(), intensity.q
+
+    return Weights(*jax.vmap(one)(draws, noise))
+
+
+@partial(jax.jit, static_argnums=0)
+def _field(family: Family, draw: Draw, contact: jax.Array, support: jax.Array) -> Field | None:
+    return family.intensity(draw, contact, support).field
+
+
+@jax.jit
+def _forward(field: Field, noise: jax.Array, cells: jax.Array) -> jax.Array:
+    return jax.vmap(lambda row: field(row).ravel()[cells])(noise)
+
+
+@jax.jit
+def _backward(field: Field, values: jax.Array, cells: jax.Array) -> jax.Array:
+    origin = jnp.zeros((len(values), field.size))
+    return jax.vjp(lambda noise: _forward(field, noise, cells), origin)[1](values)[0]

@@ -1,0 +1,35 @@
+"""Numbers as people read them. They come as log10, since they can be too small for a float."""
+
+_NAMES = {6: "million", 9: "billion", 12: "trillion"}
+
+
+def two_digits(log10: float) -> tuple[float, int]:
+    """The mantissa, to two significant digits, and the exponent."""
+    whole = int(log10 // 1)
+    mantissa = round(10 ** (log10 - whole), 1)
+    return (1.0, whole + 1) if mantissa >= 10 else (mantissa, whole)
+
+
+def scientific(log10: float) -> str:
+    mantissa, exponent = two_digits(log10)
+    if -3 <= exponent <= 3:
+        return f"{mantissa * 10.0**exponent:,.{max(1 - exponent, 0)}f}"
+    return f"{mantissa:.1f}e{exponent}"
+
+
+def in_words(log10: float) -> str:
+    """A number of at least 1, such as 3,400 or 12 million."""
+    mantissa, exponent = two_digits(log10)
+    if exponent < 6:
+        return f"{mantissa * 10**exponent:,g}"
+    if exponent < 15:
+        return f"{mantissa * 10 ** (exponent % 3):g} {_NAMES[exponent - exponent % 3]}"
+    return scientific(log10)
+
+
+def one_in(log10: float) -> str:
+    return f"1 in {in_words(-log10)}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,106 @@
+"""The report's pictures, as data URLs."""
+
+import base64
+import io
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from shoemodel.data.errors import ConvergenceWarning
+from shoemodel.data.frame import cell_size_mm
+from shoemodel.evidence.result import MatchProbability
+from shoemodel.evidence.rule import MatchRule
+from shoemodel.report import plots
+from shoemodel.report.plots import canvas
+
+_MOST_NUMBERED = 40
+
+
+def print_picture(result: MatchProbability) -> str:
+    """The print, and its numbered marks with their discs over the predicted density."""
+    figure = Figure(figsize=(7.4, 5.9), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    scene_print = result.scene_print
+    plots.sole(scene_print, np.empty((0, 2)), ax=left)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the page itself says so
+        plots.predictive_density(result.fit, scene_print, np.empty((0, 2)), ax=right)
+    left.set_title("The print and its marks")
+    right.set_title("Where the model expects accidentals")
+    for ax in (left, right):
+        _draw_marks(ax, result, numbered=ax is left)
+    return _data_url(figure)
+
+
+def sensitivity_picture(
+    result: MatchProbability,
+    by_radius: Sequence[tuple[float, MatchProbability]],
+    by_count: Sequence[tuple[int | None, MatchProbability]],
+) -> str:
+    panels = [("match radius (mm)", by_radius), ("accidentals on the other shoe", by_count)]
+    panels = [(label, rows) for label, rows in panels if rows]
+    figure = Figure(figsize=(7.4, 2.3), layout="constrained")
+    axes = figure.subplots(1, len(panels), squeeze=False)[0]
+    for ax, (label, rows) in zip(axes, panels, strict=True):
+        _draw_trend(ax, rows, result)
+        ax.set_xlabel(label)
+    counts = [count for count, _ in by_count if count]
+    axes[-1].set_xscale("log")
+    axes[-1].set_xticks(counts, map(str, counts))
+    axes[-1].minorticks_off()
+    axes[0].set_ylabel("match probability")
+    return _data_url(figure)
+
+
+def _draw_marks(ax: Axes, result: MatchProbability, *, numbered: bool) -> None:
+    marks = result.scene_print.marks
+    ax.scatter(*marks.T, s=9, c=canvas.VERMILION, edgecolors="white", lw=0.5, zorder=4)
+    halo: Any = [withStroke(linewidth=2.2, foreground="white")]
+    if isinstance(result.rule, MatchRule):
+        cell_mm = cell_size_mm(result.length_mm, result.scene_print.contact.shape)
+        width, height = 2 * result.rule.radius_mm / cell_mm
+        for x, y in marks:
+            style = {"fill": False, "color": canvas.VERMILION, "lw": 0.9, "path_effects": halo}
+            ax.add_patch(Ellipse((x, y), width, height, zorder=3, **style))
+    if numbered and len(marks) <= _MOST_NUMBERED:
+        for number, (x, y) in enumerate(marks, 1):
+            ax.annotate(
+                str(number),
+                (x, y),
+                xytext=(5, 3),
+                textcoords="offset points",
+                fontsize=8,
+                weight="bold",
+                path_effects=halo,
+                zorder=5,
+            )
+
+
+def _draw_trend(
+    ax: Axes, rows: Sequence[tuple[Any, MatchProbability]], result: MatchProbability
+) -> None:
+    points = [(x, row.log10_rmp, row) for x, row in rows if x and row.log10_rmp is not None]
+    ax.plot([x for x, _, _ in points], [y for _, y, _ in points], color=canvas.BLUE, lw=1.2)
+    for x, y, row in points:
+        colour = canvas.VERMILION if row is result else canvas.BLUE
+        ax.plot(x, y, "v" if row.kind == "upper-bound" else "o", color=colour, ms=5)
+    if result.log10_rmp is not None:
+        ax.axhline(result.log10_rmp, color=canvas.VERMILION, lw=0.8, ls="--", zorder=0)
+    low, high = ax.get_ylim()
+    ax.set_ylim(np.floor(low), min(np.ceil(high), 0.1))
+    ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda power, _: f"$10^{{{power + 0:g}}}$"))
+    canvas.open_frame(ax)
+
+
+def _data_url(figure: Figure) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=170, bbox_inches="tight", metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
