@@ -50,6 +50,8 @@ def compare(
     ``Model.fit``. With a ``folder``, fits and results are kept there, and whatever it already has
     for the same data and settings is not done again.
     """
+    if not isinstance(shoes, Shoes):
+        raise InputError(f"compare needs Shoes, as load_shoes returns, not {type(shoes).__name__}.")
     options = {
         "chains": require_integer("chains", chains, 1),
         "warmup": None if warmup is None else require_integer("warmup", warmup, 0),

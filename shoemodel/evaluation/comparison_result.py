@@ -124,6 +124,8 @@ class Comparison:
         for model in self.models:
             scores = [figure(self.score(model, split), ".3f") for split in [*splits, None]]
             lines.append([model, *scores, self._against(model, reference), *self._worst(model)])
+        if not any(run.convergence for runs in self.runs.values() for run in runs):
+            lines = [line[:-2] for line in lines]
         notes = [
             f"A score is {self.cells} p^(1/N), as a geometric mean over held-out shoes; higher is "
             f"better. Differences are followed by one standard error, paired over the "

@@ -71,14 +71,14 @@ def check_pairs(
     length_mm = require_number("length_mm", length_mm, *LENGTH_LIMITS_MM)
     simulations = require_integer("simulations", simulations, 2, MOST_SIMULATIONS)
     seed = require_seed(seed)
+    models = replicates_for(fit, shoes)
     if shoes.counts.max() < 2:
         raise InputError("No shoe has two accidentals, so there is no pair. Give other shoes.")
     paired = shoes.select(np.flatnonzero(shoes.counts >= 2))
-    models = replicates_for(fit, paired)
     cell_mm = cell_size_mm(length_mm, fit.support.shape)
 
     batches: tuple[list, list] = ([], [])
-    for shoe in tqdm(paired, desc="Checking pairs", unit="shoe", disable=not progress):
+    for shoe in tqdm(paired, "Checking pairs", unit="shoe", mininterval=1, disable=not progress):
         weighted_pairs = (len(shoe.accidentals) - 1) / 2
         observed = weighted_pairs * band_shares(shoe.accidentals * cell_mm, edges)
         for model, rng, found in zip(models, streams(seed, shoe, 2), batches, strict=True):

@@ -98,6 +98,11 @@ Replicates = FitReplicates | UniformReplicates
 
 def replicates_for(fit: Fit, shoes: Shoes) -> list[Replicates]:
     """Simulators of the fit and of the uniform model on its support, once both suit the shoes."""
+    if not isinstance(fit, Fit) or not isinstance(shoes, Shoes):
+        raise InputError(
+            f"A check needs a Fit and Shoes, not {type(fit).__name__} and {type(shoes).__name__}. "
+            "Read files with load_fit and load_shoes."
+        )
     for shoe in shoes:
         check_grid(shoe.contact, fit.support, f"Shoe {shoe.name}")
     fit.warn_if_unconverged()

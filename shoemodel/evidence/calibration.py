@@ -12,24 +12,15 @@ from shoemodel.data.shoes import Shoe, Shoes
 from shoemodel.evaluation.pairs import LENGTH_LIMITS_MM, MOST_SIMULATIONS
 from shoemodel.evaluation.ratios import Check, Ratios
 from shoemodel.evaluation.replicates import Replicates, replicates_for, streams
-from shoemodel.evidence.calibration_trials import (
-    CLOSE_MM,
-    SPREAD_MM,
-    CloseTrials,
-    SpreadTrials,
-    Surface,
-)
+from shoemodel.evidence.calibration_trials import CLOSE_MM, ROWS, SPREAD_MM, Surface, TrialPrints
 from shoemodel.inference.fit import Fit
 from shoemodel.model.observations import with_accidentals
 
-ROWS = ((1, "single"), *((marks, layout) for layout in ("spread", "close") for marks in (2, 3, 4)))
 RADIUS_LIMITS_MM = (0.1, 10.0)  # discs that are spread out must not touch
 
 # A batch has trial prints and simulated shoes of its own. Their spread gives the Monte Carlo error.
 _BATCHES = 8
-_LATTICES, _SITES = 128, 512
 _POINTS_A_SOLE = 64  # a sole costs more than its points, so sparse shoes reuse it
-_POINTS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,8 +43,8 @@ class Calibration(Check):
 
     def _heading(self) -> str:
         return (
-            f"Chance matches of trial prints on {len(self.shoes)} shoes, each with its own number "
-            f"of accidentals ({self.radius_mm:g} mm radius, {self.length_mm:g} mm soles). Spread "
+            f"Chance matches of trial prints on {len(self.shoes)} shoes with accidentals, given "
+            f"each one's count ({self.radius_mm:g} mm radius, {self.length_mm:g} mm soles). Spread "
             f"marks are at least {SPREAD_MM:g} mm apart, and close ones at most {CLOSE_MM:g} mm."
         )
 
@@ -89,47 +80,27 @@ def calibrate(
     trials = require_number("trials", trials, 0.01, 20)
     simulations = require_integer("simulations", simulations, _BATCHES, MOST_SIMULATIONS)
     seed = require_seed(seed)
+    models = replicates_for(fit, shoes)
     marked = with_accidentals(shoes)
-    models = replicates_for(fit, marked)
     cell_mm = cell_size_mm(length_mm, fit.support.shape)
 
     batches: tuple[list, list] = ([], [])
-    work = zip(marked, _soles_a_batch(marked.counts, simulations), strict=True)
-    for shoe, soles in tqdm(work, "Calibrating", len(marked), unit="shoe", disable=not progress):
+    work = tqdm(marked, "Calibrating", unit="shoe", mininterval=1, disable=not progress)
+    for shoe, soles in zip(work, _soles_a_batch(marked.counts, simulations), strict=True):
         print_rng, *model_rngs = streams(seed, shoe, 3)
-        on_contact = shoe.contact & fit.support
-        surface = Surface(on_contact if on_contact.any() else fit.support, cell_mm)
-        prints = [_Prints(print_rng, surface, trials, radius_mm) for _ in range(_BATCHES)]
-        observed = [batch.share_matched(shoe.accidentals[None] * cell_mm) for batch in prints]
+        surface = Surface.of(shoe.contact, fit.support, cell_mm)
+        prints = [TrialPrints(print_rng, surface, trials) for _ in range(_BATCHES)]
+        observed = [
+            batch.shares(shoe.accidentals[None] * cell_mm, radius_mm)[0] for batch in prints
+        ]
         for model, rng, found in zip(models, model_rngs, batches, strict=True):
-            simulated = _like(shoe, model, rng, soles) * cell_mm
-            found.append((observed, list(map(_Prints.share_matched, prints, simulated))))
+            pairs = zip(prints, _like(shoe, model, rng, soles) * cell_mm, strict=True)
+            predicted = [batch.shares(others, radius_mm).mean(axis=0) for batch, others in pairs]
+            found.append((observed, predicted))
     fitted, uniform = map(Ratios.from_batches, (model.name for model in models), batches)
     names = tuple(shoe.name for shoe in marked)
     fingerprints = tuple(shoe.fingerprint for shoe in marked)
     return Calibration(fitted, uniform, names, fingerprints, length_mm, seed, radius_mm)
-
-
-class _Prints:
-    """One batch of a shoe's trial prints."""
-
-    def __init__(
-        self, rng: np.random.Generator, surface: Surface, trials: float, radius_mm: float
-    ) -> None:
-        self.spread = SpreadTrials(rng, surface, round(trials * _LATTICES))
-        self.close = CloseTrials(rng, surface, round(trials * _SITES))
-        self.radius_mm = radius_mm
-
-    def share_matched(self, shoes_mm: Points) -> np.ndarray:
-        """For each of ``ROWS``, the share of prints that ``[shoes, n, 2]`` match, on average."""
-        step = max(1, _POINTS_AT_ONCE // shoes_mm.shape[1])
-        parts = [shoes_mm[start : start + step] for start in range(0, len(shoes_mm), step)]
-        spread, close = (
-            np.concatenate([kind.matched(part, self.radius_mm) for part in parts]).mean(axis=0)
-            / np.maximum(kind.prints, 1)  # a small surface may have no room for a spread print
-            for kind in (self.spread, self.close)
-        )
-        return np.concatenate([spread, close[1:]])
 
 
 def _soles_a_batch(counts: np.ndarray, simulations: int) -> list[int]:

@@ -14,8 +14,12 @@ from scipy.special import comb
 from shoemodel.data.frame import Mask, Points, values_at
 
 MOST_MARKS = 4
+ROWS = ((1, "single"), *((marks, layout) for layout in ("spread", "close") for marks in (2, 3, 4)))
 SPREAD_MM = 24.0  # marks that are spread out lie at least this far apart
 CLOSE_MM = 12.0  # marks that are close together lie within a circle this wide
+
+_LATTICES, _SITES = 128, 512
+_POINTS_AT_ONCE = 4096
 
 # Six marks have 64 subsets, so any family of their subsets fits the bits of one word.
 _SITE_MARKS = 6
@@ -36,6 +40,11 @@ class Surface:
 
     cells: Mask
     cell_mm: Points
+
+    @classmethod
+    def of(cls, contact: Mask, support: Mask, cell_mm: Points) -> "Surface":
+        """Contact inside the support, where a real print's marks lie; failing any, the support."""
+        return cls(contact & support if (contact & support).any() else support, cell_mm)
 
     def holds(self, points_mm: Points) -> Mask:
         inside = values_at(self.cells, points_mm.reshape(-1, 2) / self.cell_mm)
@@ -127,6 +136,25 @@ class CloseTrials:
                 for size in _OF_SIZE
             ]
         )
+
+
+class TrialPrints:
+    """Prints of every kind in ``ROWS`` on one surface. ``trials`` multiplies their number."""
+
+    def __init__(self, rng: np.random.Generator, surface: Surface, trials: float) -> None:
+        self.spread = SpreadTrials(rng, surface, round(trials * _LATTICES))
+        self.close = CloseTrials(rng, surface, round(trials * _SITES))
+
+    def shares(self, shoes: Points, radius_mm: float) -> np.ndarray:
+        """``[shoes, rows]``: the share of the prints that each of ``[shoes, n, 2]`` matches."""
+        step = max(1, _POINTS_AT_ONCE // shoes.shape[1])
+        parts = [shoes[start : start + step] for start in range(0, len(shoes), step)]
+        spread, close = (
+            np.concatenate([kind.matched(part, radius_mm) for part in parts])
+            / np.maximum(kind.prints, 1)  # a small surface may have no room for a spread print
+            for kind in (self.spread, self.close)
+        )
+        return np.column_stack([spread, close[:, 1:]])
 
 
 def _pairable(reached: np.ndarray, starts: np.ndarray) -> np.ndarray:

@@ -93,7 +93,9 @@ def test_bad_options_are_refused_by_name(options, words):
         sm.check_pairs(FIT, two_shoes((5, 5), (6, 6)), **options)
 
 
-def test_shoes_without_pairs_or_on_another_grid_are_refused():
+def test_unsuitable_shoes_are_refused():
+    with pytest.raises(sm.InputError, match="not Fit and str"):
+        sm.check_pairs(FIT, "shoes")
     with pytest.raises(sm.InputError, match="no pair"):
         sm.check_pairs(FIT, two_shoes((5, 5)))
     with pytest.raises(sm.InputError, match="Shoe a is 20 x 40 cells"):
