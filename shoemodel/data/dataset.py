@@ -13,12 +13,13 @@ import numpy as np
 from shoemodel.data.atomic import PathLike
 from shoemodel.data.errors import InputError, require_integer, warn
 from shoemodel.data.folders import atomic_folder, entries, find
-from shoemodel.data.frame import SHAPE, Mask, within_reach
+from shoemodel.data.frame import SHAPE, Mask, values_at, within_reach
 from shoemodel.data.images import IMAGE_SUFFIXES, contact_doubt, encode_mask, read_mask
 from shoemodel.data.limits import MAX_DATASET_CELLS, MAX_MARKS, MAX_SHOES
 from shoemodel.data.prints import grid_points
-from shoemodel.data.shoes import Shoe, Shoes, beyond_reach, listed
+from shoemodel.data.shoes import Shoe, Shoes, listed
 from shoemodel.data.tables import Table, read_table, write_table
+from shoemodel.data.text import DEFAULT_CODE_PAGE
 
 COLUMNS = ("shoe", "x", "y")
 _TABLES = tuple(f"accidentals.{suffix}" for suffix in ("csv", "tsv", "txt", "xlsx", "csv.gz"))
@@ -47,10 +48,6 @@ def load_shoes(
     contacts_folder, table_path = _parts(folder)
     images = _images(contacts_folder)
     table, names = _read_accidentals(table_path, images)
-    contacts = _read_contacts(images, shape)
-    shape = next(iter(contacts.values())).shape
-    points = grid_points(table, shape, reach, names)
-
     rows = defaultdict(list)
     for row, name in enumerate(names):
         rows[name].append(row)
@@ -59,7 +56,12 @@ def load_shoes(
                 f"{table.place(row)}: shoe {name} passes the limit of {MAX_MARKS:,} accidentals. "
                 "Check the shoe column."
             )
+
+    contacts = _read_contacts(images, shape)
+    shape = next(iter(contacts.values())).shape
+    points = grid_points(table, shape, reach, names)
     members = [Shoe(name, contacts.pop(name), points[rows[name]]) for name in images]
+    _warn_if_flipped(members, table_path)
 
     support_path = None if derive_support else find(folder, *_SUPPORTS)
     if support_path is None:
@@ -72,8 +74,14 @@ def load_shoes(
         )
     beyond = np.flatnonzero(~within_reach(support, points, reach))
     if len(beyond):
-        cause = beyond_reach(names[beyond[0]], points[beyond], reach)
-        raise InputError(f"{table.place(beyond[0])}: {cause}")
+        row, *others = beyond
+        also = f" So are {len(others):,} more." if others else ""
+        raise InputError(
+            f"{table.place(row)}: the accidental at ({points[row, 0]:g}, {points[row, 1]:g}) on "
+            f"shoe {names[row]} is beyond the support's reach of {reach} cells.{also} Check that x "
+            "and y are grid coordinates with y upward, or derive a support that holds them "
+            "(--derive-support)."
+        )
     return Shoes(members, support)
 
 
@@ -174,7 +182,7 @@ def _images(folder: Path) -> dict[str, Path]:
     images: dict[str, Path] = {}
     others = []
     for path in entries(folder):
-        name = unicodedata.normalize("NFC", path.stem).strip()
+        name = unicodedata.normalize("NFC", _readable(path.stem)).strip()
         if path.name.startswith("."):
             continue
         if path.suffix.casefold() not in IMAGE_SUFFIXES or path.is_dir():
@@ -214,6 +222,32 @@ def _read_contacts(images: Mapping[str, Path], shape: tuple[int, ...] | None) ->
     return contacts
 
 
+def _readable(name: str) -> str:
+    """An archive from Windows can leave file names in its code page."""
+    try:
+        return os.fsencode(name).decode()
+    except UnicodeDecodeError:
+        return os.fsencode(name).decode(DEFAULT_CODE_PAGE, errors="replace")
+
+
+def _warn_if_flipped(shoes: Sequence[Shoe], path: Path) -> None:
+    """Most accidentals lie on contact, so a flipped axis shows in how many do."""
+    total = sum(len(shoe.accidentals) for shoe in shoes)
+
+    def share_on_contact(axes: tuple[int, ...]) -> float:
+        hits = (values_at(np.flip(shoe.contact, axes), shoe.accidentals) for shoe in shoes)
+        return sum(hit.sum() for hit in hits) / total
+
+    flips = {"y": (0,), "x": (1,), "x and y": (0, 1)}
+    shares = {name: share_on_contact(axes) for name, axes in flips.items()}
+    best, as_given = max(shares, key=shares.__getitem__), share_on_contact(())
+    if shares[best] - as_given > 0.05 + 2.5 / np.sqrt(total):
+        warn(
+            f"{path}: {as_given:.0%} of the accidentals lie on contact, but {shares[best]:.0%} "
+            f"would with {best} flipped. Check that x runs rightward and y upward."
+        )
+
+
 def _read_accidentals(path: Path, images: Mapping[str, Path]) -> tuple[Table, list[str]]:
     """The table, and for each row the name of its shoe's image."""
     spellings = defaultdict(set)
@@ -229,7 +263,7 @@ def _read_accidentals(path: Path, images: Mapping[str, Path]) -> tuple[Table, li
                 known[name] = next(iter(candidates))
         return [known.get(name) for name in typed]
 
-    table = read_table(path, COLUMNS, code_page="cp1252")
+    table = read_table(path, COLUMNS, code_page=DEFAULT_CODE_PAGE)
     names = owners(table)
     if _unmatched(table, names):
         # A file does not say which code page it is in, but the images' names show it.

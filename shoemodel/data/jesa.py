@@ -86,7 +86,9 @@ def read_jesa(folder: PathLike) -> JesaImport:
             "published x and y are in shoe lengths from the centre; use the file as downloaded."
         )
 
-    shoes, unmarked, only_rifts, number = [], [], [], 0
+    shoes, number = [], 0
+    unmarked: list[str] = []
+    only_rifts: list[str] = []
     for number, scan in _scans(contacts):
         if (rows := kept & (numbers == number)).any():
             contact = _to_grid(scan[:, ::-1] if number == _MIRRORED_SHOE else scan)

@@ -94,12 +94,7 @@ def grid_points(
 
 
 def _read_marks(path: PathLike, shape: tuple[int, ...], reach: int) -> Points:
-    table = read_table(path, ("x", "y"))
-    if len(table) > MAX_MARKS:
-        raise InputError(
-            f"{path}: has {len(table):,} marks, above the limit of {MAX_MARKS:,}. Check that it is "
-            "the right file."
-        )
+    table = read_table(path, ("x", "y"), most_rows=MAX_MARKS)
     for row, cells in enumerate(table.rows):
         if cells[0].casefold().rstrip(":") in _SUMMARIES:
             raise InputError(

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shoemodel.data.errors import InputError, require_integer, require_seed
-from shoemodel.data.frame import Mask, Points, within_reach
+from shoemodel.data.frame import Mask, Points
 from shoemodel.data.limits import MAX_GRID_CELLS, MAX_MARKS, MAX_SHOES
 
 
@@ -78,6 +78,9 @@ class Shoes:
     def __len__(self) -> int:
         return len(self.shoes)
 
+    def __contains__(self, shoe: object) -> bool:
+        return shoe in (self.names if isinstance(shoe, str) else self.shoes)
+
     def __iter__(self) -> Iterator[Shoe]:
         return iter(self.shoes)
 
@@ -122,14 +125,6 @@ class Shoes:
         require_integer("test", test, 1, len(self) - 1)
         order = np.random.default_rng(require_seed(seed)).permutation(len(self))
         return self.select(sorted(order[test:])), self.select(sorted(order[:test]))
-
-    def require_within_reach(self, reach: int) -> None:
-        """Refuse an accidental that a kernel of this reach cannot carry from the support."""
-        points = np.concatenate([shoe.accidentals for shoe in self.shoes])
-        beyond = np.flatnonzero(~within_reach(self.support, points, reach))
-        if len(beyond):
-            shoe = self.shoes[np.searchsorted(np.cumsum(self.counts), beyond[0], side="right")]
-            raise InputError(beyond_reach(shoe.name, points[beyond], reach))
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -227,16 +222,6 @@ def as_length(value: object, what: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{what} is {value!r}; give the sole's length in millimetres, above 0.")
     return float(value)
-
-
-def beyond_reach(name: str, points: Points, reach: int) -> str:
-    """The message for accidentals beyond the support's reach, the first of them on this shoe."""
-    (x, y), others = points[0], len(points) - 1
-    return (
-        f"the accidental at ({x:g}, {y:g}) on shoe {name} is beyond the support's reach of {reach} "
-        f"cells{f', as are {others:,} more' if others else ''}. Check that x and y are grid "
-        "coordinates with y upward, or derive a support that holds them (--derive-support)."
-    )
 
 
 def listed(names: Iterable[str], most: int = 8) -> str:

@@ -100,7 +100,11 @@ class Table:
 
 
 def read_table(
-    path: PathLike, *layouts: Layout, allow_empty: bool = False, code_page: str | None = None
+    path: PathLike,
+    *layouts: Layout,
+    allow_empty: bool = False,
+    code_page: str | None = None,
+    most_rows: int = MAX_ROWS,
 ) -> Table:
     """Read the table whose header holds every name of one of the ``layouts``.
 
@@ -110,11 +114,11 @@ def read_table(
     path = Path(path)
     content = read_bytes(path)
     if is_workbook(content):
-        table = _from_workbook(content, path, layouts)
+        table = _from_workbook(content, path, layouts, most_rows)
     else:
         text, assumed = decode(content, path, code_page or DEFAULT_CODE_PAGE)
         table = replace(
-            _from_text(text, path, layouts), code_page_assumed=assumed and not code_page
+            _from_text(text, path, layouts, most_rows), code_page_assumed=assumed and not code_page
         )
     if not table.rows and not allow_empty:
         raise InputError(f"{path}: the table is empty: it has a header but no rows. Add them.")
@@ -153,13 +157,13 @@ def _unguard(cell: str) -> str:
     return kept_as_text[1] if kept_as_text else cell
 
 
-def _from_workbook(content: bytes, path: Path, layouts: Sequence[Layout]) -> Table:
+def _from_workbook(content: bytes, path: Path, layouts: Sequence[Layout], most_rows: int) -> Table:
     sheets = read_sheets(content, path)
     found = {name: hit for name, rows in sheets.items() if (hit := _find_header(rows, layouts))}
     if not found:
         rows = (row for sheet in sheets.values() for _, row in sheet)
         raise _no_header(path, layouts, (", ".join(filter(None, row)) for row in rows))
-    tables = [_assemble(path, sheets[name], *hit, sheet=name) for name, hit in found.items()]
+    tables = [_assemble(path, sheets[name], *hit, most_rows, name) for name, hit in found.items()]
     filled = [table for table in tables if table.rows]
     if len(filled) > 1:
         names = " and ".join(repr(table.sheet) for table in filled)
@@ -167,19 +171,17 @@ def _from_workbook(content: bytes, path: Path, layouts: Sequence[Layout]) -> Tab
     return (filled or tables)[0]
 
 
-def _from_text(text: str, path: Path, layouts: Sequence[Layout]) -> Table:
+def _from_text(text: str, path: Path, layouts: Sequence[Layout], most_rows: int) -> Table:
     if max(text.count("\n"), text.count("\r") - text.count("\r\r")) > MAX_ROWS + 1:
-        raise InputError(f"{path}: has more than the limit of {MAX_ROWS:,} rows. Split it.")
+        raise _too_many(path, most_rows, "rows")
     if max(map(text.count, _SEPARATORS)) > MAX_TABLE_CELLS:
-        raise InputError(
-            f"{path}: has more than the limit of {MAX_TABLE_CELLS:,} cells. Delete unused columns."
-        )
+        raise _too_many(path, MAX_TABLE_CELLS, "cells")
     declared = _SEPARATOR_LINE.match(text)
     text = text[declared.end() :] if declared else text
     start = text[: 1 << 20]
     for separator in (declared[1] if declared else "") + _SEPARATORS:
         if hit := _find_header(_split(start, separator, path, strict=False), layouts):
-            table = _assemble(path, _split(text, separator, path, strict=True), *hit)
+            table = _assemble(path, _split(text, separator, path, strict=True), *hit, most_rows)
             return replace(table, usual_decimal_mark="," if separator == ";" else ".")
     raise _no_header(path, layouts, start.splitlines())
 
@@ -236,10 +238,12 @@ def _assemble(
     rows: Iterable[NumberedRow],
     header_line: int,
     layout: tuple[str, ...],
+    most_rows: int,
     sheet: str | None = None,
 ) -> Table:
     headers: tuple[str, ...] = ()
-    kept, lines, above = [], [], []
+    kept: list[tuple[str, ...]] = []
+    lines, above = [], []
     for line, row in rows:
         cells = tuple(map(_trim, row))
         if line < header_line:
@@ -248,21 +252,31 @@ def _assemble(
             headers = cells
         elif any(cells) and cells != headers and not _is_comment(cells, layout):
             # In text, a row that overflows may be shifted. A workbook's cells cannot shift.
-            if sheet is None and any(cells[len(headers) :]):
+            if sheet is None and _overflows(cells, headers):
                 raise InputError(
                     f"{_place(path, sheet, line)}: has {len(cells)} values, but the header has "
-                    f"{len(headers)}. Put quotes around values that hold the separator, such as "
-                    "decimal commas, or name every column."
+                    f"{_named_width(headers)}. Put quotes around values that hold the separator, "
+                    "such as decimal commas, or name every column."
                 )
+            if len(kept) >= most_rows:
+                raise _too_many(path, most_rows, "rows")
             if len(headers) * len(kept) > MAX_TABLE_CELLS:
-                raise InputError(
-                    f"{path}: has more than the limit of {MAX_TABLE_CELLS:,} cells. Delete unused "
-                    "columns."
-                )
+                raise _too_many(path, MAX_TABLE_CELLS, "cells")
             kept.append(cells[: len(headers)] + ("",) * (len(headers) - len(cells)))
             lines.append(line)
     _refuse_data_above(path, sheet, above, headers, layout)
     return Table(path, headers, layout, kept, lines, sheet)
+
+
+def _overflows(cells: tuple[str, ...], headers: tuple[str, ...]) -> bool:
+    """Notes may stand under blank headers at the end, but digits there may be split decimals."""
+    return any(cells[len(headers) :]) or (
+        not headers[-1] and any(map(str.isdigit, cells[_named_width(headers) :]))
+    )
+
+
+def _named_width(headers: tuple[str, ...]) -> int:
+    return max(index for index, header in enumerate(headers) if header) + 1
 
 
 def _refuse_data_above(
@@ -295,6 +309,13 @@ def _no_header(path: Path, layouts: Sequence[Layout], lines: Iterable[str]) -> I
     return InputError(
         f"{path}: no header with the columns {wanted} was found; the table begins "
         f"{first[:80]!r}. Add the missing columns, or rename them."
+    )
+
+
+def _too_many(path: Path, limit: int, what: str) -> InputError:
+    return InputError(
+        f"{path}: has more than the limit of {limit:,} {what}. Check that it is the right file, "
+        "and delete what is not needed."
     )
 
 

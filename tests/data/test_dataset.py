@@ -119,6 +119,14 @@ def test_an_inverted_image_gets_a_warning(folder):
         sm.load_shoes(folder)
 
 
+def test_y_counted_downward_gets_a_warning(tmp_path):
+    shoes = sm.generate_shoes(5, accidentals=60)
+    flipped = [sm.Shoe(s.name, s.contact, s.accidentals * [1, -1] + [0, 200]) for s in shoes]
+    sm.save_shoes(sm.Shoes(flipped, np.ones(shoes.shape)), tmp_path / "shoes")
+    with pytest.warns(sm.ShoemodelWarning, match="with y flipped"):
+        sm.load_shoes(tmp_path / "shoes")
+
+
 @pytest.mark.parametrize("limit", ["MAX_SHOES", "MAX_MARKS", "MAX_DATASET_CELLS"])
 def test_limits(folder, monkeypatch, limit):
     monkeypatch.setattr(dataset, limit, 1)

@@ -54,7 +54,7 @@ def test_bad_values_are_refused_by_name(make, cause):
 
 def test_shoes_are_found_by_position_name_or_slice():
     shoes = some(4)
-    assert shoes[2] is shoes["2"]
+    assert shoes[2] is shoes["2"] and "2" in shoes and "7" not in shoes
     assert shoes[1:3].counts.tolist() == [1, 2]
 
 

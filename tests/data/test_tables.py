@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from shoemodel import InputError, ShoemodelWarning
-from shoemodel.data import tables, text, workbooks
+from shoemodel.data import text, workbooks
 from shoemodel.data.tables import format_table, read_table, write_table
 
 COLUMNS = ("shoe", "x", "y")
@@ -113,6 +113,7 @@ def test_headers_lines_and_layout_are_kept(file):
         ("shoe,x,y\n1,2,1_0\n", "'1_0' is not a number"),
         ("shoe,x,y\n1,2\n", "line 2: the value of y is missing"),
         ("shoe,x,y\n1,50,75,130,5\n", "line 2: has 5 values.*decimal commas"),
+        ("shoe,x,y,,\n1,50,75,130,5\n", "line 2: has 5 values, but the header has 3"),
         ('shoe,x,y,note\n1,2,3,"open\n1,4,5,b\n', "line 2: a quotation mark"),
         ('shoe,x,y,note\n1,2,3,"\n1,4,5,"\n', "line 2: a quotation mark"),
         ("1,2,3\nshoe,x,y\n1,4,5\n", "line 1: looks like data"),
@@ -139,10 +140,12 @@ def test_limits_apply_to_the_unpacked_content(file, monkeypatch):
     monkeypatch.setattr(workbooks, "MAX_TABLE_BYTES", 4999)
     with pytest.raises(InputError, match="unpacks to"):
         read_table(file(packed.getvalue()), COLUMNS)
-    monkeypatch.setattr(tables, "MAX_ROWS", 2)
-    assert len(read_table(file(CLEAN), COLUMNS)) == 2
+
+
+def test_the_limit_on_rows_ignores_blank_ones(file):
+    assert len(read_table(file(CLEAN + "\n\n"), COLUMNS, most_rows=2)) == 2
     with pytest.raises(InputError, match="limit of 2 rows"):
-        read_table(file(CLEAN + "1,2,3\n"), COLUMNS)
+        read_table(file(CLEAN + "1,2,3\n"), COLUMNS, most_rows=2)
 
 
 def test_no_written_text_starts_a_formula_but_numbers_keep_their_sign():

@@ -38,10 +38,11 @@ def _ratios(result: "Check", ax: Axes | None, title: str, rows: str) -> Axes:
     ax.set_title(
         f"{title} on {len(result.shoes):,} shoes, with pointwise 95% bootstrap intervals",
         fontsize="medium",
+        pad=22,
     )
     canvas.log_y(ax)
     canvas.open_frame(ax)
-    ax.legend()
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, borderaxespad=0)
     return ax
 
 
@@ -50,7 +51,8 @@ def _draw(ax: Axes, model: "Ratios", series: int, limits: tuple[float, float]) -
     ratio = np.asarray(model.ratio)
     places = np.arange(len(ratio)) + 0.2 * (series - 0.5)
     colour = canvas.COLOURS[series]
-    ax.vlines(places, *np.clip(model.interval, *limits).T, colour)
+    low, high = np.clip(model.interval, *limits).T
+    ax.vlines(places, low, high, colour)
     within = np.where((ratio >= limits[0]) & (ratio <= limits[1]), ratio, np.nan)
     ax.plot(places, within, canvas.MARKERS[series], color=colour, label=canvas.literal(model.model))
     for beyond, edge, arrow in zip(

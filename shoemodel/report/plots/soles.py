@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from shoemodel.data.frame import Mask, Points
-from shoemodel.data.shoes import Print, Shoe, Shoes, as_mask, as_points
+from shoemodel.data.shoes import Print, Shoe, Shoes, as_points
 from shoemodel.report.plots import canvas
 
 Surface = Shoe | Print | ArrayLike
@@ -71,21 +71,20 @@ def counts(shoes: Shoes, *, ax: Axes | None = None) -> Axes:
 
 def parts_of(surface: Surface, points: ArrayLike | None) -> tuple[Mask, Points, Mask]:
     """The contact, the points, and the mask of what is visible."""
-    own: ArrayLike = ()
-    visible = None
-    if isinstance(surface, Print):
-        surface, own, visible = surface.contact, surface.marks, surface.visible
-    elif isinstance(surface, Shoe):
-        surface, own = surface.contact, surface.accidentals
-    contact = as_mask(surface, "The contact surface")
-    marks = as_points(own if points is None else points, "The points")
-    return contact, marks, np.ones_like(contact) if visible is None else visible
+    if isinstance(surface, Shoe):
+        shown = Print(surface.contact, surface.accidentals)
+    else:
+        shown = surface if isinstance(surface, Print) else Print(surface, ())
+    marks = shown.marks if points is None else as_points(points, "The points")
+    visible = np.ones_like(shown.contact) if shown.visible is None else shown.visible
+    return shown.contact, marks, visible
 
 
 def draw_marks(ax: Axes, marks: Points) -> None:
+    x, y = marks.T
     size = np.clip(1500 / max(len(marks), 1), 8, 30)
     ax.scatter(
-        *marks.T, s=size, c=canvas.VERMILION, edgecolors="white", lw=0.7, zorder=3, clip_on=False
+        x, y, s=size, c=canvas.VERMILION, edgecolors="white", lw=0.7, zorder=3, clip_on=False
     )
 
 
