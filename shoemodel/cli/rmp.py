@@ -111,7 +111,7 @@ def run(args: argparse.Namespace) -> None:
     if beside:
         output["beside"] = [other.to_dict() for other in beside]
         text += [
-            f"The {other.fit.model} model, less well calibrated on real shoes, gives {other.figure}."
+            f"The less well calibrated {other.fit.model} model gives {other.figure}."
             for other in beside
         ]
     if ratio:

@@ -22,6 +22,7 @@ from shoemodel.model.observations import check_grid
 MOST_MARKS = 500
 LENGTH_LIMITS_MM = (50.0, 600.0)
 DUPLICATE_MM = 0.25
+_STRANDED = 2  # cells
 
 # Real soles are seldom barer than this where a print ends: benchmarks/partial_prints.py.
 _HIDDEN_SHARE, _MOST_VISIBLE_SHARE = 0.5, 0.6
@@ -56,7 +57,8 @@ class Scene:
         if visible is not None and visible[fit.support].all():
             visible = None
         shown = contact if visible is None else contact & visible
-        cautions = _duplicates(marks * cell_mm) + _off_contact(shown, marks)
+        cautions = _duplicates(marks * cell_mm)
+        cautions += _off_contact(shown, marks) or _stranded(shown & fit.support, marks)
         filled = bare = shown
         if visible is not None:
             bare = shown | (~visible & _around(marks, margin_mm, cell_mm, contact.shape))
@@ -128,6 +130,17 @@ def _off_contact(contact: Mask, marks: Points) -> tuple[str, ...]:
         f"The marks mostly miss the contact surface: {on} of {len(marks)} lie on it, where about "
         "9 in 10 real accidentals do. Marks off contact look very rare, so check for a flipped "
         f"axis: x runs to the right and y upward, from the heel.{hint}",
+    )
+
+
+def _stranded(contact: Mask, marks: Points) -> tuple[str, ...]:
+    far = np.flatnonzero(~within_reach(contact, marks, _STRANDED))
+    if not len(far):
+        return ()
+    return (
+        f"No tread that the model knows of lies within {_STRANDED} cells of "
+        f"{listed((_name(marks, i) for i in far), 5)}. Such a mark can make a match look a hundred "
+        "times rarer than any other does. Check it, or let it go unpaired (--missing).",
     )
 
 

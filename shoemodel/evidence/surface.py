@@ -72,14 +72,18 @@ def _weights(
     support: jax.Array,
     cells: jax.Array,
 ) -> Weights:
-    def one(draw: Draw, noise: jax.Array) -> tuple:
+    def shared(draw: Draw) -> Weights:
         intensity = family.intensity(draw, contact, support)
-        weights = intensity.weights.ravel()[cells]
-        if intensity.field is not None:
-            weights *= jnp.exp(intensity.field(noise).ravel()[cells])
-        return weights, jnp.outer(intensity.kappa_v, intensity.kappa_h).ravel(), intensity.q
+        kernel = jnp.outer(intensity.kappa_v, intensity.kappa_h).ravel()
+        return Weights(intensity.weights.ravel()[cells], kernel, intensity.q)  # type: ignore[arg-type]
 
-    return Weights(*jax.vmap(one)(draws, noise))
+    def own(draw: Draw, noise: jax.Array) -> jax.Array:
+        field = family.intensity(draw, contact, support).field
+        return jnp.ones(1) if field is None else jnp.exp(field(noise).ravel()[cells])
+
+    # On a CPU, look-ups are several times faster in a loop, and matrix products in a batch.
+    weights = jax.lax.map(shared, draws)
+    return weights._replace(cells=weights.cells * jax.vmap(own)(draws, noise))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -103,6 +103,12 @@ def test_a_flipped_axis_is_noticed():
         sm.match_probability(FIT, sm.Print(SUPPORT & (ROWS < 10), marks, LENGTH_MM), count=3)
 
 
+def test_a_mark_far_from_any_tread_is_named():
+    scene_print = sm.Print(SUPPORT & (ROWS < 10), [*MARKS, (5.5, 15.0)], LENGTH_MM)
+    with pytest.warns(sm.ShoemodelWarning, match=r"No tread .* mark 3 at \(5.5, 15\)"):
+        sm.match_probability(FIT, scene_print, count=3)
+
+
 def test_an_unconverged_fit_warns():
     with pytest.warns(sm.ConvergenceWarning):
         sm.match_probability(small_fit(converged=False), small_print(MARKS), count=1)

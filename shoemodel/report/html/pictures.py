@@ -61,7 +61,9 @@ def sensitivity_picture(
 
 def _draw_marks(ax: Axes, result: MatchProbability, *, numbered: bool) -> None:
     marks = result.scene_print.marks
-    ax.scatter(*marks.T, s=9, c=canvas.VERMILION, edgecolors="white", lw=0.5, zorder=4)
+    ax.scatter(
+        marks[:, 0], marks[:, 1], s=9, c=canvas.VERMILION, edgecolors="white", lw=0.5, zorder=4
+    )
     halo: Any = [withStroke(linewidth=2.2, foreground="white")]
     if isinstance(result.rule, MatchRule):
         cell_mm = cell_size_mm(result.length_mm, result.scene_print.contact.shape)

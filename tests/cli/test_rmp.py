@@ -1,0 +1,100 @@
+import json
+
+import numpy as np
+import pytest
+
+import shoemodel as sm
+from shoemodel.cli.main import main
+from shoemodel.data.images import write_mask
+from shoemodel.data.prints import save_print
+from tests.evidence.cases import CONTACT, ROWS, small_fit, small_print
+
+pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
+
+MARKS = [(5.5, 4.2), (2.6, 7.4)]
+RATES = ["--position-error-mm", "1", "--detection-rate", "0.5", "--spurious-marks", "0.2"]
+
+
+@pytest.fixture
+def rmp(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    save_print(small_print(MARKS), "print")
+    small_fit().save("fit.nc")
+
+    def run(*flags, marks="print/marks.csv"):
+        status = main(["rmp", "print/contact.png", marks, "--fit", "fit.nc", *flags])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.quick
+def test_the_flags_reach_the_python_function(rmp):
+    write_mask("mask.png", ROWS < 12)
+    flags = "--radius-mm 2 --length-mm 80 --count 9 --missing 1 --seed 4 --visible mask.png --json"
+    status, out, _ = rmp(*flags.split(), "--class-probability", "0.1", "--wear-probability", "0.1")
+    scene_print = sm.Print(CONTACT, MARKS, 80, ROWS < 12)
+    expected = sm.match_probability(small_fit(), scene_print, sm.MatchRule(2, 1), count=9, seed=4)
+    result = json.loads(out)
+    assert (status, result["kind"], result["length_assumed"]) == (0, "estimate", False)
+    assert result["log10_rmp"] == pytest.approx(expected.log10_rmp, abs=1e-9)
+    assert result["log10_rmp_se"] == pytest.approx(expected.log10_rmp_se)
+    assert result["log10_combined"] == pytest.approx(expected.log10_rmp - 2)
+
+
+def test_the_defaults_are_stated(rmp, tmp_path):
+    (tmp_path / "print/print.json").unlink()
+    _, out, _ = rmp()
+    assert "within 3 mm" in out and "300 mm (assumed" in out and "95% credible interval" in out
+
+
+def test_an_impossible_match_is_valid_json(rmp):
+    status, out, _ = rmp("--count", "1", "--json")
+    result = json.loads(out, parse_constant=pytest.fail)
+    assert (status, result["kind"], result["log10_rmp"]) == (0, "impossible", None)
+
+
+def test_plain_monte_carlo_with_no_hit_gives_a_bound(rmp):
+    flags = "--method monte-carlo --simulations 50 --count 2 --radius-mm 0.1 --json"
+    result = json.loads(rmp(*flags.split())[1])
+    assert result["kind"] == "upper-bound"
+    assert result["log10_rmp"] == pytest.approx(np.log10(1 - 0.05 ** (1 / 50)))
+
+
+def test_a_suspects_shoe_adds_a_likelihood_ratio(rmp, tmp_path):
+    (tmp_path / "suspect.csv").write_text("x,y\n5.4,4.3\n2.7,7.2\n6,18\n")
+    result = json.loads(rmp("--suspect", "suspect.csv", *RATES, "--json")[1])["likelihood_ratio"]
+    rates = {"position_error_mm": 1, "detection_rate": 0.5, "spurious_marks": 0.2}
+    suspect = [(5.4, 4.3), (2.7, 7.2), (6, 18)]
+    expected = sm.likelihood_ratio(small_fit(), small_print(MARKS), suspect, **rates)
+    assert result["log10_lr"] == pytest.approx(expected.log10_lr) and result["log10_lr"] > 1
+
+
+def test_warnings_go_to_standard_error_and_into_the_json(rmp, tmp_path):
+    (tmp_path / "twice.csv").write_text("x,y\n5.5,4.2\n5.5,4.2\n")
+    _, out, err = rmp("--count", "5", "--json", marks="twice.csv")
+    assert "duplicates" in err and "duplicates" in json.loads(out)["warnings"][0]
+
+
+def test_a_mark_with_no_density_is_named_with_its_file(rmp, tmp_path):
+    (tmp_path / "far.csv").write_text("x,y\n5.5,4.2\n-1.5,0.5\n")
+    status, out, err = rmp(marks="far.csv")
+    assert (status, out) == (2, "") and "far.csv" in err and "mark 2 at (-1.5, 0.5)" in err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--radius-mm", "nan"], "radius_mm is nan"),
+        (["--count", "-3"], "count is -3"),
+        (["--length-mm", "0.3"], "length in mm is 0.3"),
+        (["--suspect", "print/marks.csv"], "--position-error-mm, --detection-rate"),
+        (RATES, "also needs --suspect"),
+        (["--simulations", "5"], "--method monte-carlo"),
+        (["--report", "print"], "is a folder"),
+        (["--report", "print/marks.csv"], "is also an input"),
+    ],
+)
+def test_bad_flags_exit_with_one_message(rmp, flags, message):
+    status, out, err = rmp(*flags)
+    assert (status, out) == (2, "") and message in err and err.count("\n") == 1

@@ -1,0 +1,92 @@
+import hashlib
+import re
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import pytest
+
+import shoemodel as sm
+from shoemodel.cli.main import main
+from shoemodel.data.prints import save_print
+from shoemodel.evidence import sensitivity
+from tests.evidence.cases import CONTACT, ROWS, small_fit, small_print, uniform_fit
+
+pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
+
+MARKS = [(5.5, 4.2), (2.6, 7.4)]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+        self.text = " ".join(self.text.split())
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.mark.quick
+def test_the_report_stands_alone_and_says_how_to_reproduce_it(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    save_print(small_print(MARKS, ROWS < 12), ".")
+    (tmp_path / "shoe.csv").write_text("x,y\n5.4,4.3\n")
+    small_fit().save("fit.nc")
+    files = ["rmp", "contact.png", "marks.csv", "--fit", "fit.nc", "--suspect", "shoe.csv"]
+    flags = "--seed 7 --count 12 --class-probability 0.25 --position-error-mm 1"
+    flags += " --detection-rate 0.5 --spurious-marks 0.3 --report report.html"
+    assert main([*files, *flags.split()]) == 0
+    printed, page = capsys.readouterr().out, Page(tmp_path / "report.html")
+
+    assert page.tags.count("img") == 2 and "script" not in page.tags
+    assert all(link.startswith("data:") for link in page.links)
+    for name in ("contact.png", "marks.csv", "visible.png", "shoe.csv", "fit.nc"):
+        assert hashlib.sha256((tmp_path / name).read_bytes()).hexdigest() in page.text
+    assert re.search(r"1 in [\d,]+", printed)[0] in page.text
+    for words in (sm.__version__, "Class (examiner)0.25", "Likelihood ratio", "print is partial"):
+        assert words in page.text
+    assert not re.search(r"identif|made the print", page.text, re.IGNORECASE)
+
+    options = re.search(r"Options of shoemodel rmp(.*?) Fit", page.text)[1]
+    assert main([*files, *options.split()]) == 0
+    assert capsys.readouterr().out == printed
+
+
+def test_users_text_stays_text_and_warnings_are_shown(tmp_path):
+    attack = "<script>alert(1)</script>"
+    fit = replace(small_fit(converged=False), credit=attack, source={attack: "00"})
+    scene_print = sm.Print(CONTACT, [*MARKS, MARKS[0]], 60, sources={attack: "11"})
+    sm.write_report(sm.match_probability(fit, scene_print, count=2), tmp_path / "r.html")
+    page = Page(tmp_path / "r.html")
+    assert "script" not in page.tags and page.text.count(attack) == 3
+    for words in ("Exactly 0", "Do not rely on this fit", "duplicates"):
+        assert words in page.text
+
+
+def test_a_users_rule_is_reported_as_a_bound_without_radii(tmp_path):
+    def never(marks, accidentals):
+        return False
+
+    result = sm.match_probability(small_fit(), small_print(MARKS), never, simulations=20)
+    sm.write_report(result, tmp_path / "r.html")
+    page = Page(tmp_path / "r.html")
+    assert "At most 0.14" in page.text and "own rule, never" in page.text
+    assert "Sensitivity to the count" in page.text
+
+
+def test_sensitivity_changes_one_choice_at_a_time():
+    fit = uniform_fit(shape=(24, 12))
+    result = sm.match_probability(fit, sm.Print(fit.support, [(6, 12)]), sm.MatchRule(2.5), count=7)
+
+    def chance(radius, count):
+        return pytest.approx(1 - (1 - 3.14159265 * radius**2 / (150 * 360)) ** count, 1e-5)
+
+    radii = {radius: row.probability for radius, row in sensitivity.by_radius(result)}
+    assert radii == {radius: chance(radius, 7) for radius in (1, 2, 2.5, 3, 4, 5)}
+    counts = {count: row.probability for count, row in sensitivity.by_count(result) if count}
+    assert counts == {count: chance(2.5, count) for count in (7, 10, 20, 50, 100, 200)}
