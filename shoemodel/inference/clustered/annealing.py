@@ -26,7 +26,7 @@ def anneal(key: jax.Array, law: Law, likelihood: FieldLikelihood, rungs: jax.Arr
     """Each particle's log-weight. Particles lie along the axis that otherwise runs over shoes."""
     counts = jnp.asarray(likelihood.patches.counts)
     count = counts[0]
-    size = 0.55 * (1 + count / 30) ** -0.25
+    size = 0.65 * (1 + count / 30) ** -0.25
 
     def heat(rung: jax.Array) -> jax.Array:
         """Rungs crowd near 0, where a crowded shoe's posterior changes fastest."""
@@ -39,20 +39,17 @@ def anneal(key: jax.Array, law: Law, likelihood: FieldLikelihood, rungs: jax.Arr
     def climb(rung: jax.Array, carry: tuple) -> tuple:
         (noise, value, gradient), log_weight = carry
         power = heat(rung)
-        scales = posterior_scales(law.sds, power * counts)
-        tempered = jax.tree.map(lambda sd: power * sd, law.sds)
-
-        def force(noise: Latents, gradient: Latents) -> Point:
-            return Point(scales * (tempered * gradient - noise) + noise / scales)
+        sizes = Point(posterior_scales(law.sds, power * counts).times(size))
+        tempered = law.sds.times(power)
 
         def force_at(position: Point) -> tuple[Point, tuple]:
-            found = evaluate(position.own * scales)
-            return force(found[0], found[2]), found
+            found = evaluate(position.own)
+            return Point(tempered * found[2]), found
 
         momentum_key, accept_key = jax.random.split(jax.random.fold_in(key, rung))
         momentum = normal_like(momentum_key, noise)
-        start = Phase(Point(noise / scales), Point(momentum), force(noise, gradient), carry[0])
-        end = follow(force_at, start, size, _STEPS)
+        start = Phase(Point(noise), Point(momentum), Point(tempered * gradient), carry[0])
+        end = follow(force_at, start, sizes, _STEPS)
         log_ratio = (
             power * (end.found[1] - value)
             - square_change(noise, end.found[0])

@@ -20,7 +20,8 @@ from shoemodel.inference.clustered.patches import FieldLikelihood, Latents, post
 from shoemodel.model.clustered.field import place_amplitudes, place_sds, wave_sds
 from shoemodel.model.intensity import Draw
 
-STEPS = 24
+# Drawn afresh for each trajectory: one that always turned by pi would only flip signs.
+_STEPS = (8, 32)
 _CLIMBS = 60
 
 
@@ -46,26 +47,26 @@ class Law(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """Coordinates in which the noise is nearly standard normal, and nearly independent of the sds.
+    """A moving origin for the noise, about which it is nearly independent of the sds.
 
     A larger sd goes with noise that leans further towards a shoe's accidentals. Unless the
-    coordinates lean with it, the sds barely move. Any frame leaves the posterior exact.
+    origin leans with it, the sds barely move. Any frame leaves the posterior exact.
     """
 
     sds: Latents  # typical values
     mode: Latents  # of the noise, at those sds
     drift: Latents  # of the mode, per unit of log sd
-    scales: Latents
+    scales: Latents  # of its steps
 
     @classmethod
     def at_mode(cls, law: Law, likelihood: FieldLikelihood) -> "Frame":
-        """Centred on each shoe's likeliest noise, found by gradient steps that shrink on failure."""
+        """Centred on each shoe's likeliest noise, by gradient steps that shrink on failure."""
         counts = jnp.asarray(likelihood.patches.counts)
         scales = posterior_scales(law.sds, counts)
 
         def climb(_: int, carry: tuple) -> tuple:
             (noise, height, direction), rate = carry
-            trial = noise + jax.tree.map(lambda x: x * jnp.broadcast_to(rate, x.shape), direction)
+            trial = noise + direction.times(rate)
             value, by_amplitude = likelihood(law.amplitudes(trial))
             value -= trial.dot(trial) / 2
             new = (trial, value, scales * scales * (law.sds * by_amplitude - trial))
@@ -80,9 +81,6 @@ class Frame(NamedTuple):
 
     def centre(self, sds: Latents) -> Latents:
         return self.mode + self.drift * jax.tree.map(jnp.log, sds / self.sds)
-
-    def noise(self, position: Latents, sds: Latents) -> Latents:
-        return self.centre(sds) + self.scales * position
 
 
 @dataclass(frozen=True)
@@ -107,7 +105,7 @@ class FieldMoves:
     ) -> tuple[Fields, jax.Array]:
         """One Hamiltonian move, and its chance of acceptance.
 
-        The position is the noise as seen in ``frame``, and a shift of the shared parameters in
+        The position is the noise less the frame's centre, and a shift of the shared parameters in
         units of the matrix ``factor``. Forces only steer the proposal, so float32 serves for them.
         Acceptance is judged in the precision of the fit.
         """
@@ -123,26 +121,28 @@ class FieldMoves:
 
         def force_at(position: Point) -> tuple[Point, tuple]:
             (prior, law), pull_back = jax.vjp(prior_and_law, position.shared)
-            noise = rough.noise(position.own, law.sds)
+            noise = rough.centre(law.sds) + position.own
             _, by_amplitude = rough_likelihood(law.amplitudes(noise))
             by_noise = law.sds * by_amplitude - noise
             by_sd = by_amplitude * noise + by_noise * rough.drift / law.sds
             by_law = jax.tree.map(_over_shoes, Law(by_amplitude.waves, by_sd))
             (shared,) = pull_back((jnp.ones_like(prior), by_law))
-            return Point(rough.scales * by_noise + position.own, shared), ()
+            return Point(by_noise + position.own, shared), ()
 
-        own_key, shared_key, accept_key = jax.random.split(key, 3)
+        own_key, shared_key, steps_key, accept_key = jax.random.split(key, 4)
+        steps = jax.random.randint(steps_key, (), *_STEPS)
         centre = frame.centre(self.law(fields.shared).sds)
-        own = (fields.noise - centre) / frame.scales
+        own = fields.noise - centre
         position = cast(Point(own, jnp.zeros_like(fields.shared)), jnp.float32)
         momentum = Point(
             normal_like(own_key, position.own),
             jax.random.normal(shared_key, fields.shared.shape, jnp.float32),
         )
         start = Phase(position, momentum, *force_at(position))
-        end = cast(follow(force_at, start, size.astype(jnp.float32), STEPS), dtype)
+        sizes = cast(Point(frame.scales.times(size), size), jnp.float32)
+        end = cast(follow(force_at, start, sizes, steps), dtype)
         shared = shifted(end.position.shared)
-        proposal = Fields(shared, frame.noise(end.position.own, self.law(shared).sds))
+        proposal = Fields(shared, frame.centre(self.law(shared).sds) + end.position.own)
 
         momentum = cast(momentum, dtype)
         by_shoe = (

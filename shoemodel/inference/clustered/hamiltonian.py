@@ -29,19 +29,26 @@ class Phase(NamedTuple):
 
 
 def follow(
-    force_at: Callable[[Point], tuple[Point, Any]], start: Phase, size: jax.Array, steps: int
+    force_at: Callable[[Point], tuple[Point, Any]],
+    start: Phase,
+    sizes: Point,
+    steps: jax.Array | int,
 ) -> Phase:
-    """A reversible, volume-preserving trajectory."""
-    cosine, sine = jnp.cos(size), jnp.sin(size)
+    """A reversible, volume-preserving trajectory. Each coordinate has a step size of its own."""
+    cosine, sine = jax.tree.map(jnp.cos, sizes.own), jax.tree.map(jnp.sin, sizes.own)
+
+    def kick(momentum: Point, force: Point) -> Point:
+        return jax.tree.map(lambda p, size, f: p + size / 2 * f, momentum, sizes, force)
 
     def step(_: int, phase: Phase) -> Phase:
-        old, momentum = phase.position, _mix(1, phase.momentum, size / 2, phase.force)
-        position = Point(
-            _mix(cosine, old.own, sine, momentum.own), _mix(1, old.shared, size, momentum.shared)
+        old, momentum = phase.position, kick(phase.momentum, phase.force)
+        shared = jax.tree.map(
+            lambda x, size, p: x + size * p, *(point.shared for point in (old, sizes, momentum))
         )
-        momentum = Point(_mix(cosine, momentum.own, -sine, old.own), momentum.shared)
+        position = Point(cosine * old.own + sine * momentum.own, shared)
+        momentum = Point(cosine * momentum.own - sine * old.own, momentum.shared)
         force, found = force_at(position)
-        return Phase(position, _mix(1, momentum, size / 2, force), force, found)
+        return Phase(position, kick(momentum, force), force, found)
 
     return jax.lax.fori_loop(0, steps, step, start)
 
@@ -62,7 +69,3 @@ def where_by_shoe(chosen: jax.Array, new: Any, old: Any) -> Any:
 
 def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
-
-
-def _mix(a: Any, first: Any, b: Any, second: Any) -> Any:
-    return jax.tree.map(lambda x, y: a * x + b * y, first, second)

@@ -63,6 +63,10 @@ class Latents:
     def __truediv__(self, other: "Latents") -> "Latents":
         return jax.tree.map(jnp.divide, self, other)
 
+    def times(self, factor: jax.Array) -> "Latents":
+        """``factor`` is one number, or one for each shoe."""
+        return jax.tree.map(lambda part: part * jnp.broadcast_to(factor, part.shape), self)
+
     def dot(self, other: "Latents") -> jax.Array:
         """The sum of products for each shoe."""
         product = self * other
@@ -81,7 +85,7 @@ class Patches(NamedTuple):
         return waves + self.wide * amplitudes.slopes[1][None, None]
 
     def project(self, masses: jax.Array, on_contact: jax.Array) -> Latents:
-        """The total of each wave and slope's feature over masses on patches: ``field`` transposed."""
+        """Each wave's and slope's feature, totalled over ``masses``: ``field`` transposed."""
         waves = _sandwich(self.row_waves.T, masses, self.column_waves.T)
         return Latents(waves, jnp.stack([on_contact, jnp.sum(masses * self.wide, axis=(0, 1))]))
 

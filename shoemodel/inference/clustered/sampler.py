@@ -1,4 +1,4 @@
-"""The clustered model's sweep: origins, fields, the effect of place, then the effects of contact."""
+"""The clustered model's sweep: origins, fields, the effect of place, the effects of contact."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -23,8 +23,9 @@ from shoemodel.model.prior import Prior
 
 _SDS = len(SCALES) + len(SLOPES)
 _TARGET_ACCEPTANCE = 0.75
-_LONGEST_STEPS = (0.3, 0.24)
+_LONGEST_STEPS = (0.35, 0.24)
 _FIRST_STEP = 0.1
+_PLACE_PACE = 0.45  # so that a trajectory turns the effect of place by about a right angle
 _SD_PRECISION_PER_ACCIDENTAL = 0.02
 _OLD_TUNING_WEIGHT = 20  # in draws
 
@@ -160,7 +161,9 @@ class ClusteredSampler:
         information = block_diag(
             features.T @ features, _SD_PRECISION_PER_ACCIDENTAL * len(slots) * np.eye(_SDS)
         )
-        return np.linalg.cholesky(np.linalg.inv(information + np.diag(group.spread() ** -2.0)))
+        factor = np.linalg.cholesky(np.linalg.inv(information + np.diag(group.spread() ** -2.0)))
+        factor[:-_SDS] *= _PLACE_PACE
+        return factor
 
 
 @partial(jax.jit, static_argnums=0)

@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 PATCH = 3
-SCALES = (3.0, 10.0, 30.0)  # of the squared-exponential correlations, in cells
+# Each is a mixture of squared-exponential correlations: a length in cells, and its share.
+SCALES = {"fine": {3.0: 1.0}, "broad": {10.0: 0.4, 30.0: 0.6}}
 SLOPES = ("contact", "wide")
 
 _SHORTEST_WAVELENGTH = 8
+_STRETCH = (1.1, 0.9)  # of a length, along the sole and across it
 _PLACE_WAVES = (14, 7)
-_PLACE_SCALE = 10.0
+_PLACE_LENGTH = 10.0
 
 
 def wave_counts(grid: tuple[int, ...]) -> tuple[int, int]:
@@ -44,25 +46,29 @@ def waves_on_patches(grid: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     return rows, columns
 
 
-def spectrum(grid: tuple[int, ...], scale: float) -> np.ndarray:
+def spectrum(grid: tuple[int, ...], length: float) -> np.ndarray:
     """Each wave's share of the variance of a field with this correlation length."""
     rows, columns = (
-        np.exp(-0.5 * (scale * np.pi * np.arange(waves) / cells) ** 2)
-        for cells, waves in zip(grid, wave_counts(grid), strict=True)
+        np.exp(-0.5 * (length * stretch * np.pi * np.arange(waves) / cells) ** 2)
+        for cells, waves, stretch in zip(grid, wave_counts(grid), _STRETCH, strict=True)
     )
     return np.outer(rows, columns) / (rows.sum() * columns.sum())
 
 
 def wave_sds(grid: tuple[int, ...], field_sd: jax.Array) -> jax.Array:
     """The sd of each wave's amplitude on one shoe, given the sd of the field at each scale."""
-    spectra = jnp.asarray(np.stack([spectrum(grid, scale) for scale in SCALES]), field_sd.dtype)
+    mixtures = [
+        sum(share * spectrum(grid, length) for length, share in scale.items())
+        for scale in SCALES.values()
+    ]
+    spectra = jnp.asarray(np.array(mixtures), field_sd.dtype)
     return jnp.sqrt(jnp.sum(field_sd[:, None, None] ** 2 * spectra, axis=0))
 
 
 def place_sds(grid: tuple[int, ...]) -> np.ndarray:
     """What each element of ``place_effect`` is multiplied by, to give a wave's amplitude."""
     rows, columns = place_counts(grid)
-    return np.sqrt(spectrum(grid, _PLACE_SCALE)[:rows, :columns])
+    return np.sqrt(spectrum(grid, _PLACE_LENGTH)[:rows, :columns])
 
 
 def place_amplitudes(grid: tuple[int, ...], place_effect: jax.Array) -> jax.Array:

@@ -22,7 +22,7 @@ class ClusteredPriors:
     near_effect: Any = field(default_factory=lambda: dist.Normal(0.0, 1.0))
     wide_effect: Any = field(default_factory=lambda: dist.Normal(0.0, 1.0))
     place_effect: Any = field(default_factory=lambda: dist.Normal(0.0, 0.5))
-    field_sd: Any = field(default_factory=lambda: dist.Gamma(3.0, 5.0))
+    field_sd: Any = field(default_factory=lambda: dist.Gamma(3.0, 4.0))
     slope_sd: Any = field(default_factory=lambda: dist.Gamma(3.0, 4.0))
 
     def checked(self, grid: tuple[int, ...]) -> tuple[Prior, ...]:
