@@ -6,6 +6,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -110,7 +111,7 @@ def write_dataset(shoes: Shoes, folder: Path) -> None:
     for shoe in shoes:
         (folder / "contacts" / f"{shoe.name}.png").write_bytes(encode_mask(shoe.contact))
     (folder / "support.png").write_bytes(encode_mask(shoes.support))
-    rows = ((shoe.name, x, y) for shoe in shoes for x, y in shoe.accidentals.tolist())
+    rows = ((shoe.name, *map(_padded, xy)) for shoe in shoes for xy in shoe.accidentals.tolist())
     write_table(folder / "accidentals.csv", COLUMNS, rows)
 
 
@@ -160,6 +161,12 @@ def check_names(names: Sequence[str]) -> None:
 def natural_order(name: str) -> tuple[list[str | int], str]:
     parts = re.split(r"([0-9]+)", name.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+
+def _padded(value: float) -> Decimal | float:
+    """Four decimals or more, since three can pass for thousands in a spreadsheet."""
+    padded = Decimal(f"{value:.4f}")
+    return padded if float(padded) == value else value
 
 
 def _parts(folder: Path) -> tuple[Path, Path]:

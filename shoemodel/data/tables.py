@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
+from numbers import Number
 from pathlib import Path
 
 import numpy as np
@@ -141,7 +142,7 @@ def write_table(path: PathLike, headers: Sequence[str], rows: Iterable[Iterable[
 def _format_cell(value: object) -> str:
     if value is None:
         return ""
-    if isinstance(value, int | float | np.number):
+    if isinstance(value, Number):
         return str(value)
     text = str(value)
     if _FORMULA.match(text):

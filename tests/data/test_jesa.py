@@ -75,4 +75,5 @@ def test_the_published_files_give_the_reference_dataset(real_data, tmp_path, cap
     ):
         assert ours.name == theirs.name
         assert np.array_equal(ours.contact, theirs.contact)
-        assert np.array_equal(ours.accidentals, theirs.accidentals)
+    reference = real_data / "jesa/grid/accidentals.csv"
+    assert (out / "accidentals.csv").read_bytes() == reference.read_bytes()

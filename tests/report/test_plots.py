@@ -6,11 +6,13 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.offsetbox import AnnotationBbox
 from scipy.special import expit
 
 import shoemodel as sm
 from shoemodel import plots
+from shoemodel.model.clustered.family import DIMS, Clustered, parameter_shapes
 from shoemodel.model.intensity import Intensity
 from shoemodel.report.plots.summaries import mean_density
 from tests.fits import made_up_fit
@@ -186,3 +188,16 @@ def test_arviz_draws_on_the_given_axes(picture):
         assert np.array_equal(drawn, fit.posterior["phi"].values[:, :, 31])
     with pytest.raises(sm.InputError, match=r"no parameter 'phi\[32\]'.*phi\[31\]"):
         picture(fit, ["phi[32]"])
+
+
+def test_the_clustered_model_has_every_picture_of_a_posterior():
+    rng = np.random.default_rng(0)
+    draws = {
+        name: (("chain", "draw", *DIMS[name]), rng.uniform(0.1, 0.5, (2, 10, *shape)))
+        for name, shape in parameter_shapes(SUPPORT.shape).items()
+    }
+    fit = replace(FIT, family=Clustered(), posterior=xr.Dataset(draws))
+    assert cells(plots.predictive_density(fit, CONTACT)).sum() == pytest.approx(SUPPORT.sum())
+    assert cells(plots.w_mean(fit)).mean() == pytest.approx(1)
+    assert plots.phi(fit).lines[0].get_ydata()[-1] == 1
+    assert plots.kernel(fit).lines[0].get_ydata().sum() == pytest.approx(1)

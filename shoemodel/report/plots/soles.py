@@ -82,9 +82,9 @@ def parts_of(surface: Surface, points: ArrayLike | None) -> tuple[Mask, Points, 
 
 def draw_marks(ax: Axes, marks: Points) -> None:
     x, y = marks.T
-    size = np.clip(1500 / max(len(marks), 1), 8, 30)
+    size = np.clip(2500 / max(len(marks), 1), 14, 30)
     ax.scatter(
-        x, y, s=size, c=canvas.VERMILION, edgecolors="white", lw=0.7, zorder=3, clip_on=False
+        x, y, s=size, c=canvas.VERMILION, edgecolors="white", lw=0.5, zorder=3, clip_on=False
     )
 
 
