@@ -17,7 +17,7 @@ from shoemodel.evidence.field_proposal import FieldPosterior, FieldProposal
 from shoemodel.evidence.footprint import Footprint
 from shoemodel.evidence.guide import Guide
 from shoemodel.evidence.quadrature import Quadrature, for_count, for_population
-from shoemodel.evidence.score_proposal import draw_masses
+from shoemodel.evidence.score_proposal import draw_masses, heavy_cells
 from shoemodel.evidence.surface import BATCH, Surface
 from shoemodel.model.counts import CountDistribution
 
@@ -91,9 +91,10 @@ class _Sampler:
         rng: np.random.Generator,
     ) -> None:
         self.event, self.surface, self.counts, self.rng = event, surface, counts, rng
-        self.footprint = Footprint.of(event, surface.support, surface.family.reach)
         self.field = FieldProposal.prior(surface.noise_size)
         centre = surface.weights(np.array([surface.centre]), self.field.mean[None])
+        heavy = heavy_cells(centre.cells[0]) & (centre.q is not None)
+        self.footprint = Footprint.of(event, surface.support, surface.family.reach, heavy)
         typical = self._tune(centre.cells, centre.kernel)
         if surface.noise_size:
             posterior, mode = FieldPosterior(surface, self.footprint, centre), self.field.mean

@@ -28,6 +28,11 @@ def cautions_about(result: Average, counts: CountDistribution | int) -> list[str
                 f"beyond the largest count seen ({counts.largest:,}). See how it changes with a "
                 "stated count (--count)."
             )
+    if result.interval and result.value > result.interval[1] + 4 * result.se + 0.01:
+        cautions.append(
+            "The estimate lies outside its credible interval. It is a mean, and a few parameter "
+            "values that make the marks far likelier carry it. Quote the estimate."
+        )
     if result.se > _NOTABLE_SE:
         cautions.append(
             f"The Monte Carlo error is large, {result.se:.2f} in log10, and is itself uncertain. "

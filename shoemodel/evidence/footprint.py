@@ -30,11 +30,12 @@ class Footprint:
     has_window: bool
 
     @classmethod
-    def of(cls, event: Event, support: Mask, reach: int) -> "Footprint":
+    def of(cls, event: Event, support: Mask, reach: int, heavy: np.ndarray) -> "Footprint":
+        """The ``heavy`` cells of the support count as near, wherever they are."""
         size, patches = int(support.sum()), event.patches
         count = len(patches.marks)
         links = _links(support, reach, *patches[1:])
-        is_near = np.bincount(links[1], minlength=size) > 0
+        is_near = heavy | (np.bincount(links[1], minlength=size) > 0)
         view = np.ones(size)
         if event.window is not None:
             around = sliding_window_view(event.window, (2 * reach + 1,) * 2)[support]

@@ -76,18 +76,23 @@ class MatchEvent:
         cases = len(masses) * len(rates)
         unpaired = np.zeros((self.missing + 1, cases), rates.dtype)
         unpaired[0] = 1
-        log_scale = np.zeros(cases)
+        # Charging each unpaired mark a typical mark's odds keeps the terms that matter in range.
+        marks = self.patches.marks.shape[1]
+        odds = masses.sum(axis=1)[:, None] * np.abs(rates) / marks
+        charge = np.clip(odds.ravel() * (self.missing + 1) / (marks - self.missing), 1e-15, 1)
+        log_scale = -self.missing * np.log(charge)
         for patches, pairing in self.clusters:
             means = (masses.T[patches, :, None] * rates).reshape(-1, cases)
             chances = pairing.chances(means)
             before, unpaired = unpaired, unpaired * chances[0]
             for more in range(1, len(chances)):
-                unpaired[more:] += before[:-more] * chances[more]
+                unpaired[more:] += before[:-more] * (chances[more] * charge**more)
             scale = np.abs(unpaired).max(axis=0) + 1e-300
             unpaired /= scale
             log_scale += np.log(scale)
+        total = np.polynomial.polynomial.polyval(charge, unpaired[::-1], tensor=False)
         with np.errstate(divide="ignore"):
-            return (log_scale + np.log(unpaired.sum(axis=0))).reshape(len(masses), -1)
+            return (log_scale + np.log(total)).reshape(len(masses), -1)
 
 
 def _compile(

@@ -12,6 +12,7 @@ from shoemodel.evidence.guide import Guide
 
 _MOST_TILT = 0.5  # the weights' variance is finite below 1
 _MOST_SLOPE = 0.999  # leaves a floor under the proposal where a mark's mass is tiny
+_HEAVY = 1e-3
 
 
 def draw_masses(
@@ -59,6 +60,11 @@ def draw_masses(
     at_marks = masses @ footprint.marks * (near.sum(axis=1) + far.sum(axis=1))[:, None]
     log_weight -= np.log(1 - slopes + slopes * at_marks / means).sum(axis=1)
     return masses, in_view, log_weight
+
+
+def heavy_cells(cells: np.ndarray) -> np.ndarray:
+    """Those with too much of the weight for ``far_sums`` to stand in for them."""
+    return cells > _HEAVY * cells.sum()
 
 
 def far_sums(

@@ -75,6 +75,14 @@ def test_missing_marks_have_their_closed_form():
     assert result.log10_rmp == pytest.approx(float(expected.log10()), abs=1e-6)
 
 
+def test_hundreds_of_missing_marks_do_not_underflow():
+    marks = np.mgrid[5:95:6, 5:185:9].reshape(2, -1).T.astype(float)
+    rule = sm.MatchRule(missing=150)
+    event = match_event.MatchEvent.of(marks, np.array([1.5, 1.8]), rule, count_is_fixed=False)
+    found = event.log_chance(np.full((1, 300), 1e-9), np.ones(1), np.ones(1))
+    assert found[0, 0] == pytest.approx(stats.binom.logpmf(150, 300, 1e-9))
+
+
 @pytest.mark.parametrize(("marks", "missing"), [(2, 0), (7, 0), (7, 2)])
 def test_duplicate_marks_each_need_an_accidental(marks, missing):
     scene_print = sm.Print(EVERYWHERE, [(40.2, 70.7)] * marks)
@@ -141,7 +149,7 @@ def test_it_agrees_with_simulated_shoes(fit, count):
         assert agrees(result, np.log10(hits / len(shoes)), hits**-0.5 / np.log(10))
 
 
-def test_the_far_cells_stand_in_is_harmless_even_on_a_small_grid():
+def test_a_rare_match_agrees_with_scores_drawn_from_their_prior():
     fit, marks = small_fit(spread=0.0), np.array([(5.5, 2 + 2.5 * n) for n in range(8)])
     landed = cases.landing_chances(fit, 60_000, np.random.default_rng(2))
     pieces = disc_pieces(marks, 3.0, CELL_MM)
