@@ -55,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-draws",
         type=int,
         metavar="N",
-        help="the cap on a run without --draws (default: 10,000 for the tuned sampler of the paper's model)",
+        help="the cap on a run without --draws (default: 10,000; 2,000 for clustered; 20,000 for published)",
     )
     add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
     add(

@@ -20,9 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--draws",
         type=int,
-        default=1000,
         metavar="N",
-        help="posterior draws to use (default: 1000)",
+        help="posterior draws to use (default: 1000, or 64 for clustered)",
     )
     add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
 

@@ -8,11 +8,13 @@ from scipy.special import logsumexp
 from shoemodel.data.errors import require_integer, require_seed, warn
 from shoemodel.data.frame import within_reach
 from shoemodel.data.shoes import Shoes
-from shoemodel.evaluation import heldout
+from shoemodel.evaluation import field_heldout, heldout
 from shoemodel.inference.diagnostics import effective_size
 from shoemodel.inference.fit import Fit
 from shoemodel.model.observations import check_grid, with_accidentals
 from shoemodel.model.spec import Spec
+
+DRAWS = 1000
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,9 +48,14 @@ def shoe_score(log_density: np.ndarray | float, count: np.ndarray | int, cells: 
     return cells * np.exp(np.asarray(log_density) / count)
 
 
-def score(fit: Fit, shoes: Shoes, *, seed: int = 0, draws: int = 1000) -> Score:
-    """The held-out score of ``shoes``, from at most ``draws`` evenly spaced posterior draws."""
+def score(fit: Fit, shoes: Shoes, *, seed: int = 0, draws: int | None = None) -> Score:
+    """The held-out score of ``shoes``, from at most ``draws`` evenly spaced posterior draws.
+
+    The default is 1,000, or 64 for a model with a field, where each draw is a run of annealing.
+    """
     require_seed(seed)
+    if draws is None:
+        draws = field_heldout.PARTICLES if fit.family.has_field else DRAWS
     require_integer("draws", draws, 1)
     for shoe in shoes:
         check_grid(shoe.contact, fit.support, f"Shoe {shoe.name}")
@@ -108,8 +115,6 @@ def _possible(fit: Fit, shoes: Shoes) -> np.ndarray:
 def _traces(fit: Fit, shoes: Shoes, seed: int) -> np.ndarray:
     if isinstance(fit.family, Spec):
         return heldout.log_density_traces(fit, fit.family, shoes, seed)
-    from shoemodel.evaluation import field_heldout
-
     return field_heldout.log_density_traces(fit, shoes, seed)
 
 

@@ -1,6 +1,7 @@
 """Advancing all chains on their devices, a chunk of sweeps at a time."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ class Chains:
         shared = placement.put((tuning, np.int32(first), np.int32(sweeps), padded), EVERYWHERE)
         # GPUs and TPUs would otherwise multiply float32 matrices in a still narrower type.
         with jax.default_matmul_precision("highest"):
-            result = _advance(
+            result = _compiled_advance()(
                 self.sampler,
                 placement.mesh,
                 self._keys,
@@ -55,7 +56,18 @@ class Chains:
         return state, records
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@cache
+def _compiled_advance() -> Callable[..., Tree]:
+    # On a CPU, handing small reductions to YNNPACK blocks their fusion and slows a sweep by a
+    # third. The switch is experimental, so it is used only where this XLA knows it.
+    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        jax.jit(jnp.negative).lower(0).compile(options)
+    except jax.errors.JaxRuntimeError:
+        options = {}
+    return jax.jit(_advance, static_argnums=(0, 1), compiler_options=options)
+
+
 def _advance(sampler: Sampler, mesh: Mesh, keys: jax.Array, states: Tree, *shared: Tree) -> Tree:
     sweep = jax.jit(sampler.sweep)  # so that its shapes and its code come from one trace
 

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +10,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from shoemodel.data.errors import require_integer, warn
-from shoemodel.inference.sampler import Tree
+
+# Importing BlackJAX starts JAX, so this module must import no sampler.
+Tree = Any
 
 CHAINS = PartitionSpec("chain")
 EVERYWHERE = PartitionSpec()
@@ -38,7 +41,7 @@ def use_cpu_cores(count: int | None = None) -> int:
         if found != count:
             warn(
                 f"JAX has already started with {found} CPU device(s), so chains will use that "
-                "many cores. Call use_cpu_cores before any other use of JAX or NumPyro."
+                "many cores. Call use_cpu_cores first, before importing BlackJAX or making a Model."
             )
         return found
     return count

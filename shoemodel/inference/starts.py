@@ -1,5 +1,7 @@
 """Dispersed starting values for the paper's model."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -7,12 +9,56 @@ from shoemodel.model.density import Latents, Parameters, total_weight
 from shoemodel.model.observations import Observations
 from shoemodel.model.priors import CheckedPriors
 
+_SCATTER = 0.7  # on the log scale: several times the spread of a well-known weight
+
+
+class RoughFit(NamedTuple):
+    """Estimates from counts that put every accidental in the cell where it was seen."""
+
+    seen: np.ndarray  # [regions, shapes]
+    phi: np.ndarray
+    w: np.ndarray
+
+    @classmethod
+    def of(cls, observed: Observations) -> "RoughFit":
+        _, regions, shapes = observed.cells.shape
+        centres = np.asarray(observed.window_kinds)[:, observed.window_kinds.shape[1] // 2]
+        seen = np.bincount(centres, minlength=regions * shapes + 1)[:-1].reshape(regions, shapes)
+        exposed = np.tensordot(observed.counts / observed.cells.sum(axis=(1, 2)), observed.cells, 1)
+        mean_rate = seen.sum() / exposed.sum() + 1e-9
+        phi = (seen.sum(axis=0) + mean_rate) / (exposed.sum(axis=0) + 1)
+        return cls(seen, phi, (seen.sum(axis=1) + 1) / (exposed @ phi + 1))
+
+
+def free_start(
+    rng: np.random.Generator, priors: CheckedPriors, observed: Observations
+) -> dict[str, np.ndarray]:
+    """Unconstrained draws of the priors, but with w and phi scattered about a rough fit.
+
+    A chain that starts blind to contact, or with a very wide kernel, explains the tread by a tiny
+    q, and takes dozens of slow sweeps to leave. So each p also starts in falling order.
+    """
+    free = {prior.name: prior.free_start(rng) for prior in priors}
+    rough = RoughFit.of(observed)
+    if "log_w" in priors:
+        level = priors["log_w"].constrain_with_slope(free["log_w"])[0].mean()
+        log_w = rng.normal(np.log(rough.w), _SCATTER)
+        free["log_w"] = priors["log_w"].free_nearest(log_w - log_w.mean() + level)
+    if "phi" in priors:
+        phi = rough.phi * rng.lognormal(0.0, _SCATTER, len(free["phi"]))
+        largest = priors["phi"].constrain_with_slope(free["phi"])[0].max()
+        free["phi"] = priors["phi"].free_nearest(phi / phi.max() * largest)
+    for name in {"p_h", "p_v"} & set(free):
+        p = priors[name].constrain_with_slope(free[name])[0]
+        free[name] = priors[name].free_nearest(np.sort(p)[::-1] - np.arange(len(p)))
+    return free
+
 
 def dispersed_start(
     rng: np.random.Generator, priors: CheckedPriors, observed: Observations
 ) -> tuple[Parameters, Latents]:
-    values = {prior.name: prior.constrain(jnp.asarray(prior.free_start(rng))) for prior in priors}
-    parameters = Parameters(**values)
+    free = free_start(rng, priors, observed)
+    parameters = Parameters(**{p.name: p.constrain(jnp.asarray(free[p.name])) for p in priors})
     rate = parameters.concentration * total_weight(parameters, observed)
     u = jnp.asarray(rng.gamma(observed.counts)) / rate
     return parameters, Latents(u, jnp.asarray(start_z(rng, observed)))

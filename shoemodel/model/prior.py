@@ -92,10 +92,16 @@ class Prior:
 
     def free_start(self, rng: np.random.Generator) -> np.ndarray:
         """A dispersed unconstrained value: a draw of the prior, kept near its median."""
-        free, densities = self.trial_draws
+        free, densities, _ = self.trial_draws
         free = free[np.isfinite(densities)]
         median = np.median(free, axis=0)
         return median + np.clip(rng.choice(free) - median, -_START_SPREAD, _START_SPREAD)
+
+    def free_nearest(self, wanted: np.ndarray) -> np.ndarray:
+        """An unconstrained value near ``wanted`` that the prior itself finds plausible."""
+        free, densities, values = self.trial_draws
+        gaps = np.abs(values - wanted)[np.isfinite(densities)]
+        return np.take_along_axis(free[np.isfinite(densities)], gaps.argmin(axis=0)[None], 0)[0]
 
     def gaussian_near(self, centre: np.ndarray, spread: np.ndarray) -> tuple[Any, Any, float]:
         """The unconstrained log-density as a quadratic: its slope at ``centre``, precision, misfit.
@@ -111,16 +117,16 @@ class Prior:
         return line[0], -(line[1:] + line[1:].T) / 2, float(misfit)
 
     @cached_property
-    def trial_draws(self) -> tuple[np.ndarray, np.ndarray]:
-        """Unconstrained draws of the prior, and their log-densities."""
+    def trial_draws(self) -> tuple[np.ndarray, ...]:
+        """Draws of the prior: unconstrained, their log-densities, and as they are."""
         try:
-            free, densities = _trial_draws(self)
+            drawn = _trial_draws(self)
         except NotImplementedError:
             raise InputError(
                 f"The prior on {self.name}, {self.description}, cannot be both sampled and "
                 "evaluated. Give a proper distribution with `sample` and `log_prob`."
             ) from None
-        return np.asarray(free, float), np.asarray(densities)
+        return tuple(np.asarray(array, float) for array in drawn)
 
     @property
     def _bijection(self) -> Any:
@@ -136,9 +142,10 @@ class Prior:
 
 
 @partial(jax.jit, static_argnums=0)
-def _trial_draws(prior: Prior) -> tuple[jax.Array, jax.Array]:
-    free = jax.vmap(prior.unconstrain)(prior.sample(jax.random.key(0), (_TRIAL_DRAWS,)))
-    return free, jax.vmap(prior.free_log_prob)(free)
+def _trial_draws(prior: Prior) -> tuple[jax.Array, ...]:
+    values = prior.sample(jax.random.key(0), (_TRIAL_DRAWS,))
+    free = jax.vmap(prior.unconstrain)(values)
+    return free, jax.vmap(prior.free_log_prob)(free), values
 
 
 @partial(jax.jit, static_argnums=0)

@@ -5,40 +5,41 @@ They set only how far each move reaches. The target never depends on them.
 
 import numpy as np
 
-from shoemodel.inference.sampler import Record
-from shoemodel.inference.tuned.posterior import Coordinates, Data, Tuning
+from shoemodel.inference.sampler import Record, Tree
+from shoemodel.inference.starts import RoughFit
+from shoemodel.inference.tuned.posterior import Coordinates, Data, Ellipse, Tuning
+from shoemodel.inference.tuned.warp import Warp
 from shoemodel.model.observations import Observations
 from shoemodel.model.prior import Prior
 
 _LEAST_SWEEPS = 8
-_FISHER_ROUNDS = 2
+_FIRST_SPREAD, _LEAST_SPREAD = 1.0, 1e-6
 
 
 def first_tuning(coordinates: Coordinates, data: Data) -> Tuning:
-    """A rough start, from counts that put every accidental in the cell where it was seen."""
     observed, priors = data.observed, coordinates.priors
-    _, regions, shapes = observed.cells.shape
-    centres = np.asarray(observed.window_kinds)[:, observed.window_kinds.shape[1] // 2]
-    seen = np.bincount(centres, minlength=regions * shapes + 1)[:-1].reshape(regions, shapes)
-    share = observed.counts / observed.cells.sum(axis=(1, 2))
-    exposed = np.tensordot(share, observed.cells, 1)
-    phi = (seen.sum(axis=0) + 1) / (exposed.sum(axis=0) + 1)
+    seen, phi, w = RoughFit.of(observed)
     information = {"phi": seen.sum(axis=0), "q": seen.sum() / 100}
     spreads = [
         (_spread(priors[name]) ** -2.0 + information.get(name, seen.sum() / 20)) ** -0.5
         for name in coordinates.slots
     ]
-    factor = np.diag(np.concatenate([np.ravel(spread) for spread in spreads]))
+    spread = np.concatenate([np.ravel(spread) for spread in spreads])
+    medians = [
+        np.ravel(np.median(priors[name].trial_draws[0], axis=0)) for name in coordinates.slots
+    ]
+    warp = Warp.unbent(coordinates.slots, np.concatenate(medians))
+    tuning = Tuning(np.full(len(spread), _FIRST_SPREAD), warp, np.diag(spread), None)
     if "log_w" not in priors:
-        return Tuning(factor, np.zeros(0), np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)))
+        return tuning
     # The sweep's own Newton step does the rest, given a start that a weak prior would not refuse.
     prior = priors["log_w"]
     by_region = seen.sum(axis=1)
     median, spread = np.median(prior.trial_draws[0], axis=0), _spread(prior)
-    ratio = np.log((by_region + 1) / (exposed @ phi + 1))
+    ratio = np.log(w)
     trust = by_region / (by_region + spread**-2.0)
     centre = median + trust * (ratio - ratio.mean())
-    return Tuning(factor, *_gaussian_for_w(prior, centre, phi, observed))
+    return tuning._replace(ellipse=_ellipse(prior, centre, phi, observed))
 
 
 def adapted(tuning: Tuning, window: Record, coordinates: Coordinates, data: Data) -> Tuning:
@@ -46,19 +47,19 @@ def adapted(tuning: Tuning, window: Record, coordinates: Coordinates, data: Data
     if sweeps < _LEAST_SWEEPS:
         return tuning
 
-    def settled(values: object) -> np.ndarray:
+    def settled(values: Tree) -> np.ndarray:
         return np.concatenate(np.asarray(values, float)[:, sweeps // 3 :])
 
     free_w, free, white_slopes = map(settled, window.learning)
-    factor = np.asarray(tuning.factor, float)
-    white = np.linalg.solve(factor, free.T).T
-    covariance = factor @ _covariance(white, white_slopes) @ factor.T
-    tuning = tuning._replace(factor=np.linalg.cholesky(covariance))
+    slopes = np.linalg.solve(np.transpose(tuning.factor), white_slopes.T).T
+    warp, positions, slopes = tuning.warp.refitted(free, slopes)
+    factor = np.linalg.cholesky(_covariance(positions, slopes))
+    tuning = Tuning(free.std(axis=0) + _LEAST_SPREAD, warp, factor, None)
     if "log_w" not in coordinates.priors:
         return tuning
     phi = settled(window.draw["phi"]).mean(axis=0) if "phi" in window.draw else np.ones(1)
     prior = coordinates.priors["log_w"]
-    return Tuning(tuning.factor, *_gaussian_for_w(prior, free_w.mean(axis=0), phi, data.observed))
+    return tuning._replace(ellipse=_ellipse(prior, free_w.mean(axis=0), phi, data.observed))
 
 
 def _covariance(draws: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -66,16 +67,17 @@ def _covariance(draws: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 
     For a Gaussian it is exact from few draws, even ones that have not yet filled it out.
     """
+    units = np.sqrt((draws.std(axis=0) + _LEAST_SPREAD) / (slopes.std(axis=0) + _LEAST_SPREAD))
     ridge = 4 / len(draws) * np.eye(draws.shape[1])
-    of_draws, of_slopes = (np.atleast_2d(np.cov(x.T)) + ridge for x in (draws, slopes))
+    of_draws, of_slopes = (np.cov(x.T) + ridge for x in (draws / units, slopes * units))
     root, inverse_root = _power(of_slopes, 0.5), _power(of_slopes, -0.5)
-    return inverse_root @ _power(root @ of_draws @ root, 0.5) @ inverse_root
+    return (
+        inverse_root @ _power(root @ of_draws @ root, 0.5) @ inverse_root * np.outer(units, units)
+    )
 
 
-def _gaussian_for_w(
-    prior: Prior, centre: np.ndarray, phi: np.ndarray, observed: Observations
-) -> tuple[np.ndarray, ...]:
-    """The centre, tilt and two factors of ``Tuning``, from the multinomial's Fisher information."""
+def _ellipse(prior: Prior, centre: np.ndarray, phi: np.ndarray, observed: Observations) -> Ellipse:
+    """A Gaussian around ``centre``, from the multinomial's Fisher information."""
     log_w, stretch = prior.constrain_with_slope(centre)
     shares = (observed.cells @ phi) * np.exp(log_w - log_w.max())
     shares /= shares.sum(axis=1, keepdims=True)
@@ -91,7 +93,7 @@ def _gaussian_for_w(
     skew = np.diag(fisher) / np.diag(precision) / 2
     tilt = (expected / expected.sum() * skew.sum() - skew) * stretch
     inverse_factor = np.linalg.cholesky(precision).T
-    return centre, tilt, np.linalg.inv(inverse_factor), inverse_factor
+    return Ellipse(centre, tilt, np.linalg.inv(inverse_factor), inverse_factor)
 
 
 def _spread(prior: Prior) -> np.ndarray:

@@ -25,7 +25,7 @@ from shoemodel.inference.tuned.posterior import (
 )
 from shoemodel.inference.tuned.tables import seat
 
-PATH_LENGTH = 1.6  # in posterior standard deviations
+PATH_LENGTH = 2.0  # in posterior standard deviations
 MAX_LEAPS = 12
 TARGET_ACCEPTANCE = 0.75
 
@@ -53,8 +53,10 @@ def move_collapsed(
     window_w = jnp.where(possible, lookup(w_of_kind, observed.window_kinds), 0.0)
     window_shapes = observed.window_kinds % shapes
 
+    position = tuning.warp.position(state.free)
+
     def target(shift: jax.Array) -> Terms:
-        free = state.free + tuning.factor @ shift
+        free, log_jacobian = tuning.warp.free(position + tuning.factor @ shift)
         parameters = coordinates.parameters(state.free_w, free)
         phi, k = parameters.shape_weights, parameters.window_kernel
         shoe_moments = moments(partial, phi)
@@ -62,7 +64,8 @@ def move_collapsed(
         each = (lookup(scale, observed.shoe), to_unit(phi), k, window_w, window_shapes)
         return (
             coordinates.log_prior(free),
-            _log_window_sums(start.q is not None, *each),
+            log_jacobian,
+            log_window_sums(start.q is not None, *each),
             tables * jnp.log(parameters.concentration / start.concentration),
             -exposures(parameters, scale, shoe_moments, observed),
         )
@@ -75,7 +78,8 @@ def move_collapsed(
     moved, info = hmc.build_kernel()(
         move_key, hmc.init(origin, log_density), log_density, step, jnp.ones_like(origin), leaps
     )
-    free = state.free + tuning.factor @ moved.position
+    free = tuning.warp.free(position + tuning.factor @ moved.position)[0]
+    free = jnp.where(info.is_accepted, free, state.free)
     parameters = coordinates.parameters(state.free_w, free)
     u = u_of(parameters, state.log_v, moments(partial, parameters.shape_weights))
     z = jnp.where(alone, redraw_z(z_key, parameters, u, observed), state.z)
@@ -85,7 +89,7 @@ def move_collapsed(
 
 
 @bind(jax.custom_vjp, nondiff_argnums=(0,))
-def _log_window_sums(
+def log_window_sums(
     damped: bool, scale: jax.Array, phi: jax.Array, k: jax.Array, w: jax.Array, shapes: jax.Array
 ) -> jax.Array:
     """Each accidental's ``log sum k x / (1 + x)`` over its window, where ``x = scale w phi``.
@@ -118,4 +122,4 @@ def _backward(
     return by_log_x.sum(axis=1) / scale, by_log_phi / phi, per_sum @ h, None, None
 
 
-_log_window_sums.defvjp(_forward, _backward)
+log_window_sums.defvjp(_forward, _backward)

@@ -16,8 +16,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from shoemodel.model.observations import Array
 
-TERMS = 12
-TOLERANCE = 1e-10  # a cell, in float64. In float32 it is that type's own rounding.
+TERMS = 8
+TOLERANCE = 1e-9  # a cell, in float64. In float32 it is that type's own rounding.
 
 
 def _moments_to_series() -> np.ndarray:

@@ -38,7 +38,7 @@ def move_coordinates(
     q rests on the few accidentals that share a cell, so it moves only as fast as they regroup.
     """
     observed, size = data.observed, len(state.free)
-    widths = WIDTH * jnp.linalg.norm(tuning.factor, axis=1)
+    widths = WIDTH * jnp.asarray(tuning.spreads)
 
     def one_round(state: State, key: jax.Array) -> tuple[State, jax.Array]:
         z_key, pick_key, slice_key = jax.random.split(key, 3)

@@ -19,6 +19,7 @@ from shoemodel.inference.assignments import lookup
 from shoemodel.inference.slices import Terms
 from shoemodel.inference.tally import Tally
 from shoemodel.inference.tuned.exposure import TERMS, log1p_sums, to_unit
+from shoemodel.inference.tuned.warp import Warp
 from shoemodel.model.density import Parameters
 from shoemodel.model.observations import Array, Observations
 from shoemodel.model.prior import Prior
@@ -40,12 +41,20 @@ class State(NamedTuple):
     log_step: jax.Array  # of the Hamiltonian move
 
 
+class Ellipse(NamedTuple):
+    """A Gaussian close to the conditional of ``free_w``."""
+
+    centre: Array
+    tilt: Array
+    factor: Array  # of the covariance
+    inverse_factor: Array
+
+
 class Tuning(NamedTuple):
-    factor: Array  # of the covariance of ``free``
-    w_centre: Array
-    w_tilt: Array
-    w_factor: Array  # of the covariance of ``free_w`` given all else
-    w_inverse_factor: Array
+    spreads: Array  # the standard deviations of ``free``
+    warp: Warp
+    factor: Array  # of the covariance of the warped ``free``
+    ellipse: Ellipse | None
 
 
 @dataclass(frozen=True)

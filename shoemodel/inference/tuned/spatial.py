@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from shoemodel.inference.slices import Terms, ellipse_step
 from shoemodel.inference.tally import Tally
 from shoemodel.inference.tuned.exposure import moments, partial_moments
-from shoemodel.inference.tuned.posterior import Coordinates, Data, State, Tuning, terms_given_z
+from shoemodel.inference.tuned.posterior import Coordinates, Data, Ellipse, State, terms_given_z
 
 ELLIPSES = 3
 # A Student t in place of the Gaussian, so that a chain far out in a tail comes back.
@@ -14,7 +14,12 @@ FREEDOM = 60
 
 
 def move_w(
-    key: jax.Array, state: State, coordinates: Coordinates, tuning: Tuning, tally: Tally, data: Data
+    key: jax.Array,
+    state: State,
+    coordinates: Coordinates,
+    ellipse: Ellipse,
+    tally: Tally,
+    data: Data,
 ) -> tuple[State, jax.Array]:
     observed, prior = data.observed, coordinates.priors["log_w"]
     others = coordinates.parameters(state.free_w, state.free)
@@ -29,19 +34,19 @@ def move_w(
 
     # One Newton step follows the conditional as Z changes. It starts from a fixed point and not
     # from the current w, which keeps the move exact.
-    slope = jax.grad(lambda free_w: sum(map(jnp.sum, conditional(free_w))))(tuning.w_centre)
-    centre = tuning.w_centre + tuning.w_factor @ (tuning.w_factor.T @ (slope + tuning.w_tilt))
+    slope = jax.grad(lambda free_w: sum(map(jnp.sum, conditional(free_w))))(ellipse.centre)
+    centre = ellipse.centre + ellipse.factor @ (ellipse.factor.T @ (slope + ellipse.tilt))
     size = len(centre)
 
     def one_ellipse(free_w: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         spread_key, slice_key = jax.random.split(key)
-        white = tuning.w_inverse_factor @ (free_w - centre)
+        white = ellipse.inverse_factor @ (free_w - centre)
         # The t is a scale mixture of Gaussians: draw the scale, then slice around that Gaussian.
         chi_squared = jnp.sum(jax.random.normal(spread_key, (FREEDOM + size,)) ** 2)
         spread = jnp.sqrt((FREEDOM + white @ white) / chi_squared)
 
         def position(noise: jax.Array) -> jax.Array:
-            return free_w + tuning.w_factor @ (spread * noise - white)
+            return free_w + ellipse.factor @ (spread * noise - white)
 
         def over_t(noise: jax.Array) -> Terms:
             log_t = -(FREEDOM + size) / 2 * jnp.log1p(spread**2 * (noise @ noise) / FREEDOM)

@@ -10,7 +10,7 @@ from shoemodel.data.shoes import Shoes
 from shoemodel.inference.assignments import update_z
 from shoemodel.inference.sampler import Plan, Record
 from shoemodel.inference.schedules import close_accidentals, packed_shoes
-from shoemodel.inference.starts import start_z
+from shoemodel.inference.starts import free_start, start_z
 from shoemodel.inference.tally import tally_of
 from shoemodel.inference.tuned import adaptation
 from shoemodel.inference.tuned.collapsed import move_collapsed
@@ -31,7 +31,7 @@ class Tuned:
     spec: Spec
     priors: CheckedPriors
     name: str = field(default="tuned", init=False)
-    plan: Plan = field(default=Plan(warmup=200, least_draws=500, most_draws=10_000, chunk=25))
+    plan: Plan = field(default=Plan(warmup=150, least_draws=500, most_draws=10_000, chunk=25))
 
     @property
     def dims(self) -> dict[str, list[str]]:
@@ -52,10 +52,10 @@ class Tuned:
 
     def start(self, seed: int, data: Data) -> State:
         rng = np.random.default_rng(seed)
-        free = {prior.name: np.ravel(prior.free_start(rng)) for prior in self.priors}
+        free = free_start(rng, self.priors, data.observed)
         return State(
             free.pop("log_w", np.zeros(0)),
-            np.concatenate(list(free.values())),
+            np.concatenate([np.ravel(part) for part in free.values()]),
             np.log(rng.gamma(data.observed.counts)),
             start_z(rng, data.observed),
             np.log(_FIRST_STEP),
@@ -73,8 +73,8 @@ class Tuned:
         keys, coordinates, observed = jax.random.split(key, 6), self.coordinates, data.observed
         tally = tally_of(state.z, observed, len(data.everyone))
         failures = []
-        if "log_w" in self.priors:
-            state, failed = move_w(keys[0], state, coordinates, tuning, tally, data)
+        if tuning.ellipse is not None:
+            state, failed = move_w(keys[0], state, coordinates, tuning.ellipse, tally, data)
             failures.append(failed)
         state, failed = move_unseen(keys[1], state, coordinates)
         failures.append(failed)
