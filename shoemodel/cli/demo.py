@@ -1,0 +1,88 @@
+"""Run the whole job on generated shoes, offline, in about a minute.
+
+It generates soles and their accidentals, fits the paper's model, scores it on held-out shoes, and
+reports the match probability of a print. The files it leaves are inputs for every other command.
+"""
+
+import argparse
+from pathlib import Path
+
+from shoemodel.cli.output import emit, say
+from shoemodel.data.atomic import atomic_file
+from shoemodel.data.errors import InputError, require_seed
+
+SHOES, HELD_OUT, MARKS = 40, 10, 4
+_NOTE = "ABOUT.txt"
+_ABOUT = """Written by `shoemodel demo`. All of it is generated: no shoe here is real.
+
+shoes/, train/, test/      datasets
+fit.nc                     the paper's model, fitted to train/
+print/                     a held-out shoe's contact surface and a few of its marks
+report.html                that print's match probability
+scan.png, scan-marks.csv   a scan and its marks, for `shoemodel prepare`
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("shoemodel-demo"),
+        metavar="DIR",
+        help="the folder to write (default: shoemodel-demo)",
+    )
+    add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
+
+
+def run(args: argparse.Namespace) -> None:
+    folder, seed = args.output, require_seed(args.seed)
+    _claim(folder)
+    import shoemodel as sm
+    from shoemodel.scans.generated import write_generated_scan
+
+    sm.use_cpu_cores()
+    say(f"1/4 Generating {SHOES} shoes.")
+    shoes = sm.generate_shoes(SHOES, seed=seed)
+    train, test = shoes.split(test=HELD_OUT, seed=seed)
+    for name, part in (("shoes", shoes), ("train", train), ("test", test)):
+        sm.save_shoes(part, folder / name)
+    write_generated_scan(folder / "scan.png", folder / "scan-marks.csv", seed=seed)
+
+    say(f"2/4 Fitting the paper's model to {len(train)} of them.")
+    sm.Model().fit(train, seed=seed).save(folder / "fit.nc")
+    fit = sm.load_fit(folder / "fit.nc")
+
+    say(f"3/4 Scoring the other {len(test)}.")
+    score = sm.score(fit, test, seed=seed)
+    uniform = fit.support.size / fit.support.sum()
+
+    say("4/4 Finding a print's match probability.")
+    source = max(test, key=lambda shoe: len(shoe.accidentals))
+    sm.save_print(sm.Print(source.contact, source.accidentals[:MARKS], 300.0), folder / "print")
+    scene_print = sm.load_print(folder / "print" / "contact.png", folder / "print" / "marks.csv")
+    match = sm.match_probability(fit, scene_print, sm.MatchRule(), seed=seed)
+    sm.write_report(match, folder / "report.html")
+    emit(
+        args,
+        {
+            "folder": folder,
+            "converged": fit.convergence.converged,
+            "score": score.score,
+            **match.to_dict(),
+        },
+        f"{fit.convergence.verdict}\n\n"
+        f"Held-out score: {score.score:.2f}, against {uniform:.2f} for the uniform model.\n\n"
+        f"{match}\n\nAll of this is on generated shoes. Open {folder / 'report.html'} to read the report.",
+    )
+
+
+def _claim(folder: Path) -> None:
+    """Write only into a new folder or an earlier demo's, so that none of the user's files is lost."""
+    note = folder / _NOTE
+    is_a_demo = note.is_file() and note.read_bytes().startswith(_ABOUT.encode()[:27])
+    if folder.exists() and not is_a_demo and (folder.is_file() or any(folder.iterdir())):
+        raise InputError(f"{folder}: already holds other files. Give -o a new or empty folder.")
+    with atomic_file(note) as temporary:
+        temporary.write_text(_ABOUT, encoding="utf-8")
