@@ -52,7 +52,7 @@ def render_scan(
         (width, height), Image.Transform.AFFINE, to_sole[:2].ravel(), Image.Resampling.BILINEAR
     )
     solid = points_of(ndimage.binary_erosion(np.asarray(ink) > 127, iterations=round(per_mm / 2)))
-    points = solid[rng.choice(len(solid), marks, replace=False)]
+    points = np.array([rng.choice(band) for band in np.array_split(solid, marks or 1)])[:marks]
     pen = ImageDraw.Draw(ink)
     for x, y in points:
         pen.circle((x, y), 0.5 * per_mm, fill=0)

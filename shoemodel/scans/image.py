@@ -141,10 +141,10 @@ def _to_grey(pixels: np.ndarray, has_alpha: bool, shape: tuple[int, int]) -> Gre
     grey = resize(np.vstack(tones), shape, box)
     if not has_alpha:
         return grey
-    alpha = resize(np.vstack(alphas), shape, box)
+    cover = resize(np.vstack(alphas), shape, box)
     # White ink on a clear ground would vanish against white.
-    nothing_dark = bool((grey >= 0.9 * alpha).all())
-    return grey if nothing_dark else grey + 1 - alpha
+    nothing_dark = bool((grey >= 0.9 * cover).all())
+    return grey if nothing_dark else grey + np.float32(1) - cover
 
 
 def _decode(path: Path) -> _Stored:
@@ -215,7 +215,8 @@ def _decode_with_pillow(path: Path, kind: type[ImageFile.ImageFile]) -> _Stored:
         deep = file.mode.startswith("I")
         mode = "RGBA" if clear else "L" if file.mode in ("1", "L") else "RGB"
         pixels = np.asarray(picture if deep or file.mode == mode else picture.convert(mode))
-        ppi = _resolution(*file.info.get("dpi", (None, None)), 1.0)
+        across, down = file.info.get("dpi", (None, None))
+        ppi = _resolution(across, down, 1.0)
         return _Stored(np.atleast_3d(pixels), clear and not deep, ppi, exif.get(_ORIENTATION))
 
 

@@ -38,13 +38,14 @@ def measure(scan: Scan, to_grid: Floats, options: Options, notes: list[str]) -> 
             )
         return Length(at(ppi), "--ppi", ppi)
 
-    tag, doubt = scan.ppi, None
-    if tag is None:
+    doubt = None
+    if scan.ppi is None:
         doubt = "has no resolution tag"
-    elif round(tag[0]) in _SOFTWARE_DEFAULTS:
-        tag, doubt = None, f"its tag of {tag[0]:.0f} ppi is a default that says nothing of scale"
-    elif not _BELIEVABLE_MM[0] <= at(tag) <= _BELIEVABLE_MM[1]:
-        tag, doubt = None, f"its tag of {tag[0]:.0f} ppi would make the sole {at(tag):.0f} mm long"
+    elif round(scan.ppi[0]) in _SOFTWARE_DEFAULTS:
+        doubt = f"its tag of {scan.ppi[0]:.0f} ppi is a default that says nothing of scale"
+    elif not _BELIEVABLE_MM[0] <= at(scan.ppi) <= _BELIEVABLE_MM[1]:
+        doubt = f"its tag of {scan.ppi[0]:.0f} ppi would make the sole {at(scan.ppi):.0f} mm long"
+    tag = None if doubt else scan.ppi
 
     if options.length_mm is not None:
         if tag is not None and abs(at(tag) / options.length_mm - 1) > 0.05:
@@ -54,8 +55,6 @@ def measure(scan: Scan, to_grid: Floats, options: Options, notes: list[str]) -> 
             )
         return Length(options.length_mm, "--length-mm", tag)
     if tag is None:
-        notes.append(
-            f"{scan.path}: {doubt}, so the sole's length is unknown. Give --length-mm or --ppi."
-        )
+        notes.append(f"{scan.path}: {doubt}, so its length is unknown. Give --length-mm or --ppi.")
         return Length(None, None, None)
     return Length(at(tag), "the resolution tag", tag)

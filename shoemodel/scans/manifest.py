@@ -88,7 +88,8 @@ def _read(path: Path, defaults: Mapping[str, Any]) -> list[_Entry]:
     if len(table) > MAX_SHOES:
         raise InputError(f"{path}: lists {len(table):,} scans; the limit is {MAX_SHOES:,}.")
     columns = _columns(table)
-    entries, failures, rows_of = [], [], {}
+    entries, failures = [], []
+    rows_of: dict[str, int] = {}
     for row in range(len(table)):
         given = {name: cells[row] for name, cells in columns.items() if cells[row] is not None}
         try:

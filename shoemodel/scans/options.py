@@ -97,7 +97,9 @@ def _parse(name: str, value: Any) -> Any:
 
 def _numbers(value: Any) -> Sequence[float]:
     """The finite numbers that ``value`` holds, or none if it holds anything else."""
-    parts = re.split(r"\s*[,;\s]\s*", value.strip(" ()[]")) if isinstance(value, str) else value
+    parts: Any = (
+        re.split(r"\s*[,;\s]\s*", value.strip(" ()[]")) if isinstance(value, str) else value
+    )
     try:
         numbers = [float(part) for part in (parts if hasattr(parts, "__len__") else [parts])]
     except (TypeError, ValueError):

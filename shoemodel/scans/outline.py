@@ -83,4 +83,4 @@ class Outlines:
 
 def points_of(mask: Mask) -> Points:
     """The centres of a mask's pixels, as ``(x, y)``."""
-    return np.argwhere(mask)[:, ::-1] + 0.5
+    return np.argwhere(mask)[:, ::-1].astype(np.float64) + 0.5

@@ -52,10 +52,11 @@ def _scan_panel(scan: Scan, sole: Sole, marks: Points) -> Image.Image:
     zoom = _PANEL[1] / max(rows, columns)
     shape = (max(1, round(rows * zoom)), max(1, round(columns * zoom)))
     colours = np.repeat(255 * resize(scan.grey, shape)[..., None], 3, axis=2)
+    inked = (2 * sole.inked - 0.3).clip(0, 1)
     tints = (
         (0.6 * ~sole.sheet, _GREY),
-        (0.8 * sole.inked * sole.taken, _BLUE),
-        (0.9 * sole.inked * ~sole.taken, _ORANGE),
+        (0.8 * inked * sole.taken, _BLUE),
+        (0.9 * inked * ~sole.taken, _ORANGE),
     )
     for strength, colour in tints:
         colours += resize(strength, shape)[..., None] * (np.array(colour) - colours)

@@ -5,7 +5,7 @@ neighbours parted. So a label goes because it spoils the outline, a speck becaus
 neighbour, and a heel stays though the arch leaves a wide gap.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -15,8 +15,11 @@ from shoemodel.data.frame import Mask
 from shoemodel.scans.outline import DIRECTIONS, Floats, Outlines, points_of
 from shoemodel.scans.reference import reference
 
+USUAL_MISFIT = 45.0  # the largest among JESA's soles
+
 # Lengths are shares of the sole's length, and costs are log probabilities.
 _SMALLEST_PIECE = 0.005
+_LARGEST_SPECK = 0.03
 _GAPS = (0.008, 0.016, 0.03, 0.05)
 _GAP_PER_DIAMETER = 4.0
 _LEAST_DETACHED_SHARE = 0.015
@@ -31,6 +34,7 @@ class Choice:
     ink: Mask
     outline: Outlines
     misfit: float
+    speckled: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,26 @@ def shape_cost(misfit: Floats | float) -> Floats:
 
 def choose_sole(ink: Mask, length: float) -> Choice | None:
     """The sole in ``ink``, roughly ``length`` pixels long. None if there are only specks."""
-    pieces = _cut_up(ink, length)
+    choice = _choose(ink, length, _SMALLEST_PIECE)
+    if choice is None or (speck := _speck_size(ink & ~choice.ink, length)) <= _SMALLEST_PIECE:
+        return choice
+    return replace(_choose(ink, length, speck) or choice, speckled=True)
+
+
+def _speck_size(rest: Mask, length: float) -> float:
+    """The size of specks, if they are strewn everywhere: nothing so small then shows the sole."""
+    labels, count = ndimage.label(rest, np.ones((3, 3)))
+    sizes = np.sqrt(np.bincount(labels.ravel())) / length
+    is_speck = (sizes >= _SMALLEST_PIECE) & (sizes <= _LARGEST_SPECK)
+    blocks = np.unique(points_of(is_speck[labels]) // (0.15 * length) @ [1, 1j])
+    # A label's letters are as small, but they keep to a few blocks.
+    if count == 0 or min(len(blocks), is_speck.sum()) < 24:
+        return 0.0
+    return 1.3 * float(np.percentile(sizes[is_speck], 90))
+
+
+def _choose(ink: Mask, length: float, smallest: float) -> Choice | None:
+    pieces = _cut_up(ink, length, smallest)
     if pieces is None:
         return None
     levels = [pieces.clusters(gap * length) for gap in _GAPS]
@@ -86,7 +109,7 @@ def large_pieces(ink: Mask, length: float, room: Mask) -> Mask:
     """The ink that lies mostly in ``room``, but for specks and small clusters on their own."""
     labels, _ = ndimage.label(ink, np.ones((3, 3)))
     inside = np.bincount(labels.ravel(), room.ravel()) > np.bincount(labels.ravel()) / 2
-    pieces = _cut_up(ink & inside[labels] & room, length)
+    pieces = _cut_up(ink & inside[labels] & room, length, _SMALLEST_PIECE)
     if pieces is None:
         return np.zeros_like(ink)
     clusters = pieces.clusters(_GAPS[-1] * length)
@@ -113,12 +136,12 @@ def _descend(pieces: _Pieces, chosen: Mask, large: Mask, clusters: Mask) -> Mask
     return chosen
 
 
-def _cut_up(ink: Mask, length: float) -> _Pieces | None:
+def _cut_up(ink: Mask, length: float, smallest: float) -> _Pieces | None:
     labels, _ = ndimage.label(ink, np.ones((3, 3)))
     areas = np.bincount(labels.ravel())
     areas[0] = 0
     kept = np.argsort(-areas, kind="stable")[:_MOST_PIECES]
-    kept = kept[areas[kept] >= max(1.0, (_SMALLEST_PIECE * length) ** 2)]
+    kept = kept[areas[kept] >= max(1.0, (smallest * length) ** 2)]
     if len(kept) == 0:
         return None
     renumber = np.zeros(len(areas), np.int32)

@@ -103,6 +103,8 @@ def prepare_with(
     seen = transform.to_cells(sole.sheet, sole.to_grid) > 0.5
     notes = doubts.about_placement(scan, sole, options, seen)
     visible = _visible(scan, contact, seen, options, notes)
+    if options.heel is not None and visible is None:
+        notes += doubts.about_given_ends(scan, contact, options)
     length = measure(scan, to_grid, options, notes)
     notes += doubts.about_surface(scan, contact, visible)
     points = np.empty((0, 2))

@@ -35,11 +35,18 @@ class Reference:
         whitened = (outlines.profiles - self.profile_mean) @ self.profile_whitener
         return (whitened**2).sum(axis=-1).min(axis=-1)
 
+    def log_odds(self, views: Floats) -> tuple[float, float]:
+        """That the toe is up, and then the arch right, from silhouettes ``[turned, mirrored]``."""
+        toe = float((views[0] - views[1]).mean(axis=0) @ self.toe_weights)
+        upright = views[int(toe < 0)]
+        return toe, float((upright[0] - upright[1]) @ self.arch_weights)
+
 
 @cache
 def reference() -> Reference:
     stored = json.loads(files(__package__).joinpath("reference.json").read_text("utf-8"))
-    return Reference(**{k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()})
+    arrays = {name: np.array(value) for name, value in stored.items() if isinstance(value, list)}
+    return Reference(**(stored | arrays))
 
 
 def outline_of(contact: Mask) -> Outlines:

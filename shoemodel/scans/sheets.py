@@ -19,12 +19,14 @@ from shoemodel.scans.outline import DIRECTIONS, points_of
 
 _LEAST_GROUND = 0.03  # of the scan's area
 _MOST_GROUNDS = 4
+_EDGES = (0.08, 0.03)  # of the strongest edges: a plain boundary, and white paper on white
 _SAME_TONE = 0.15  # of the scan's range of tones
 
 
 @dataclass(frozen=True)
 class Sheet:
     region: Mask
+    even: Mask  # the part that is plainly ground
     light_on_dark: bool
     is_whole_scan: bool
 
@@ -38,16 +40,19 @@ def candidate_sheets(grey: Grey, allowed: Mask, light: bool | None) -> list[Shee
     """Distinct sheets within ``allowed``, the last all of it. ``light`` is the ink, if known."""
     rough = roughness(grey)
     noise, strong = np.percentile(rough[allowed], [25, 99])
-    labels, _ = ndimage.label((rough <= max(3 * noise, 0.08 * strong, 1e-4)) & allowed)
+    labels, strict = (
+        ndimage.label((rough <= max(3 * noise, share * strong, 1e-4)) & allowed)[0]
+        for share in _EDGES
+    )
     sheets: list[Sheet] = []
-    for ground in _grounds(grey, labels, allowed):
+    for ground in (*_grounds(grey, labels, allowed), *_grounds(grey, strict, allowed)):
         region = hull_of(ground) & allowed
         others = [allowed, *(sheet.region for sheet in sheets)]
         if all((region ^ other).sum() > 0.005 * region.sum() for other in others):
-            sheets.append(Sheet(region, _is_light_on_dark(grey, ground, region), False))
+            sheets.append(Sheet(region, ground, _is_light_on_dark(grey, ground, region), False))
     rim = allowed & ~ndimage.binary_erosion(allowed, iterations=2)
     outer = np.isin(labels, labels[rim]) & (labels > 0)
-    sheets.append(Sheet(allowed, _is_light_on_dark(grey, outer, allowed), True))
+    sheets.append(Sheet(allowed, outer, _is_light_on_dark(grey, outer, allowed), True))
     return sheets if light is None else [replace(sheet, light_on_dark=light) for sheet in sheets]
 
 

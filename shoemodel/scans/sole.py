@@ -1,6 +1,7 @@
 """Finding the sole in a scan, and laying it in the frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 from scipy import ndimage
@@ -8,18 +9,25 @@ from scipy import ndimage
 from shoemodel.data.frame import Mask, Points
 from shoemodel.scans import ink, transform
 from shoemodel.scans.image import Grey, resize
-from shoemodel.scans.outline import Floats, Outlines, points_of
-from shoemodel.scans.pieces import Choice, choose_sole, large_pieces, shape_cost
+from shoemodel.scans.outline import DIRECTIONS, Floats, Outlines, points_of
+from shoemodel.scans.pieces import USUAL_MISFIT, Choice, choose_sole, large_pieces, shape_cost
 from shoemodel.scans.reference import CELL, reference, silhouette
+from shoemodel.scans.rulers import sides_clear_of_edges
 from shoemodel.scans.sheets import Sheet, box_of, candidate_sheets, hull_of, roughness
 
-CONTACT_SHARE = 0.42  # of a cell that must be inked, after smoothing
-SMOOTHING = 0.35  # cell widths
+# Ink is averaged before any threshold is applied, so that resolution does not matter.
+CONTACT_SHARE = 0.42  # of full ink
+_FAINT_SHARE = 0.22  # from this share, ink helps to show where the sole is
+SMOOTHING = 0.3  # cell widths
 _SEARCH_SIDE = 480  # pixels of the scan's long side, while sheets are compared
 _SOLE_PIXELS = 500  # pixels of the sole's length, while its outline is settled
 _MOST_OF_SHEET = 0.85  # above this, the "sheet" is a plain sole and the "ink" its grooves
 _WORTH_OF_SIZE = 15.0  # log probability for each e-fold of a candidate's area
+_COST_OF_NO_SHEET = 3.0  # the whole scan adds the sheet's own edges to the ink
+_CLOSE = 0.025  # sole lengths
 _MARGIN = 0.012  # sole lengths beyond the outline in which fine tread still counts
+
+_Candidate = tuple[float, Sheet, Choice]
 
 
 @dataclass(frozen=True)
@@ -27,13 +35,16 @@ class Sole:
     """A sole in a working image. The log odds are None where the user placed it."""
 
     to_grid: Floats
-    inked: Grey  # all the ink on the sheet, from 0 to 1
+    inked: Grey  # all the ink on the sheet, as a share of full ink
     taken: Mask  # the part of the image that is taken for the sole
     sheet: Mask
     light_on_dark: bool
     misfit: float | None = None
     toe_log_odds: float | None = None
     arch_log_odds: float | None = None
+    has_rival: bool = False
+    speckled: bool = False
+    crowded: bool = False  # ink that was left out lies close by
 
     @property
     def length(self) -> float:
@@ -47,30 +58,40 @@ class Sole:
 def find_sole(grey: Grey, allowed: Mask, mirror: bool, light: bool | None) -> Sole | None:
     """The most sole-like ink within ``allowed``, toe up. None if there is no ink."""
     small, small_allowed = _shrink(grey, allowed)
-    found = [_search(small, sheet) for sheet in candidate_sheets(small, small_allowed, light)]
-    if not any(found):
+    sheets = candidate_sheets(small, small_allowed, light)
+    best = _best(small, sheets, _FAINT_SHARE)
+    if best is None:
         return None
-    _, sheet, rough = min(filter(None, found), key=lambda entry: entry[0])
+    if best[2].misfit > USUAL_MISFIT:
+        # Black rulers and labels set the level of full ink too high for a faint print.
+        fainter = _best(small, sheets, _FAINT_SHARE / 2.5)
+        if fainter is not None and fainter[2].misfit <= USUAL_MISFIT:
+            best = fainter
+    _, sheet, rough = best
 
     # Again at a scale that the sole sets, so that the scan's size and margins no longer matter.
-    contrast = ink.contrast_on(grey, sheet)
-    level = ink.full_ink(contrast[resize(hull_of(rough.ink), grey.shape) > 0.5])
-    if not level:
-        return None
-    inked = ink.inked(contrast, level)
+    within = hull_of(rough.ink)
+    contrast = ink.contrast_on(grey, sheet, within)
     length = rough.outline.size[0, 1] * max(grey.shape) / max(small.shape)
     zoom = min(_SOLE_PIXELS / length, 4 * _SOLE_PIXELS / max(grey.shape))
-    shape = tuple(round(side * zoom) for side in grey.shape)
-    choice = choose_sole(_solid(resize(inked, shape), length * zoom), length * zoom)
+    shape = tuple(max(1, round(side * zoom)) for side in grey.shape)
+    smooth = _smooth(resize(contrast, shape), length * zoom)
+    level = ink.full_ink(smooth[resize(within, shape) > 0.5])
+    if not level:
+        return None
+    inked, density = contrast / level, smooth / level
+    choice = choose_sole(density > _FAINT_SHARE, length * zoom)
     if choice is None:
         return None
     taken = _widen(choice.ink, _MARGIN * length * zoom, grey.shape)
     to_choice = np.diag([shape[1] / grey.shape[1], shape[0] / grey.shape[0], 1])
 
+    outline = _steady_outline(density * choice.ink)
+
     def laid(turn: bool, mirrored: bool) -> Floats:
         norm = reference()
         return transform.from_outline(
-            choice.outline, turn=turn, mirror=mirrored, centre_x=norm.centre_x, lean=norm.lean
+            outline, turn=turn, mirror=mirrored, centre_x=norm.centre_x, lean=norm.lean
         )
 
     views = np.array(
@@ -79,12 +100,15 @@ def find_sole(grey: Grey, allowed: Mask, mirror: bool, light: bool | None) -> So
             for turn in (False, True)
         ]
     )
-    toe = float((views[0] - views[1]).mean(axis=0) @ reference().toe_weights)
-    turn = toe < 0
-    arch = float((views[int(turn), 0] - views[int(turn), 1]) @ reference().arch_weights)
+    toe, arch = reference().log_odds(views)
     region = resize(sheet.region, grey.shape) > 0.5
-    to_grid = laid(turn, mirror) @ to_choice
-    return Sole(to_grid, inked, taken, region, sheet.light_on_dark, choice.misfit, abs(toe), arch)
+    to_grid = laid(toe < 0, mirror) @ to_choice
+    beside = _widen(choice.ink, _CLOSE * length * zoom, shape) & ~hull_of(choice.ink)
+    crowded = bool((density[beside] > CONTACT_SHARE).sum() > (_CLOSE / 2 * length * zoom) ** 2)
+    verdicts = (choice.misfit, abs(toe), arch, _has_rival(density > _FAINT_SHARE, choice))
+    return Sole(
+        to_grid, inked, taken, region, sheet.light_on_dark, *verdicts, choice.speckled, crowded
+    )
 
 
 def place_sole(
@@ -98,12 +122,13 @@ def place_sole(
     small, small_allowed = _shrink(grey, allowed)
     sheet = _sheet_under(small, small_allowed, light, resize(room, small.shape) > 0.5)
     region = resize(sheet.region, grey.shape) > 0.5
-    contrast = ink.contrast_on(grey, sheet)
-    level = ink.full_ink(contrast[room & region])
+    contrast = ink.contrast_on(grey, sheet, room)
+    smooth = _smooth(contrast, length)
+    level = ink.full_ink(smooth[room & region])
     if not level:
         return None
-    inked = ink.inked(contrast, level)
-    pieces = large_pieces(_solid(inked, length), length, room)
+    inked = contrast / level
+    pieces = large_pieces(smooth > _FAINT_SHARE * level, length, room)
     if not pieces.any():
         return None
     taken = _widen(pieces, _MARGIN * length, grey.shape) & room
@@ -121,10 +146,18 @@ def _contact(inked: np.ndarray, to_grid: Floats) -> Mask:
     return transform.to_cells(inked, to_grid, SMOOTHING) > CONTACT_SHARE
 
 
-def _solid(inked: Grey, length: float) -> Mask:
-    """The ink that is dense enough to become contact, at the image's own resolution."""
+def _smooth(contrast: Grey, length: float) -> Grey:
+    """The ink as smooth as the cells will see it, at the image's own resolution."""
     sigma = np.hypot(SMOOTHING, 12**-0.5) * CELL[0] * length
-    return ndimage.gaussian_filter(inked, sigma) > CONTACT_SHARE
+    return ndimage.gaussian_filter(contrast, sigma)
+
+
+def _steady_outline(density: Grey) -> Outlines:
+    """The mean outline over many thresholds, so that no faint piece can tip it all at once."""
+    shares = np.linspace(_FAINT_SHARE, 0.55, 12)
+    rims = [points_of(_rim(density > share)) for share in shares if share < density.max()]
+    reach = np.mean([(rim @ DIRECTIONS.T).max(axis=0) for rim in rims], axis=0)
+    return Outlines.from_reach(reach[None] + 0.5)
 
 
 def _widen(pieces: Mask, margin: float, shape: tuple[int, ...]) -> Mask:
@@ -137,21 +170,56 @@ def _shrink(grey: Grey, allowed: Mask) -> tuple[Grey, Mask]:
     return resize(grey, shape), resize(allowed, shape) > 0.5
 
 
-def _search(grey: Grey, sheet: Sheet) -> tuple[float, Sheet, Choice] | None:
+def _best(grey: Grey, sheets: list[Sheet], share: float) -> _Candidate | None:
+    """The best sole on any sheet, in the ink above this share of full ink."""
+    found = [candidate for sheet in sheets if (candidate := _search(grey, sheet, share))]
+    return _cut_off_rulers(grey, min(found, key=itemgetter(0)), share) if found else None
+
+
+def _search(grey: Grey, sheet: Sheet, share: float) -> _Candidate | None:
     """The best sole on one sheet, after its cost."""
-    contrast = ink.contrast_on(grey, sheet)
-    level = ink.full_ink(contrast[sheet.region])
-    if not level:
-        return None
     # The sole's length is not known yet, but it is most of the sheet's.
     length = 0.75 * Outlines.around(points_of(_rim(sheet.region))).size.max()
-    choice = choose_sole(_solid(ink.inked(contrast, level), length), length)
+    smooth = _smooth(ink.contrast_on(grey, sheet), length)
+    level = ink.full_ink(smooth[sheet.region])
+    choice = choose_sole(smooth > share * level, length) if level else None
     if choice is None:
         return None
     area = choice.outline.area[0]
     if not sheet.is_whole_scan and area > _MOST_OF_SHEET * sheet.region.sum():
         return None
-    return float(shape_cost(choice.misfit) - _WORTH_OF_SIZE * np.log(area)), sheet, choice
+    cost = shape_cost(choice.misfit) - _WORTH_OF_SIZE * np.log(area)
+    return float(cost) + _COST_OF_NO_SHEET * sheet.is_whole_scan, sheet, choice
+
+
+def _cut_off_rulers(grey: Grey, first: _Candidate, share: float) -> _Candidate:
+    """Trim the sheet along straight edges, if that turns an odd outline into a sole's."""
+    best = first
+    for _ in range(4):
+        cost, sheet, choice = best
+        if choice.misfit <= USUAL_MISFIT / 2 or first[2].misfit <= USUAL_MISFIT:
+            break
+        sides = sides_clear_of_edges(
+            choice.ink, choice.outline.centre[0], choice.outline.size.max()
+        )
+        cuts = [replace(sheet, region=sheet.region & side) for side in sides]
+        better = [
+            found
+            for cut in cuts
+            if cut.region.any() and (found := _search(grey, cut, share)) and found[0] < cost + 1
+        ]
+        if not better:
+            break
+        best = min(better, key=itemgetter(0))
+    return best if best[2].misfit <= 2 * USUAL_MISFIT and best[0] < first[0] else first
+
+
+def _has_rival(ink: Mask, choice: Choice) -> bool:
+    """Whether the ink that was left out holds another sole."""
+    rival = choose_sole(ink & ~choice.ink, choice.outline.size.max())
+    if rival is None or rival.misfit > 2 * USUAL_MISFIT:
+        return False
+    return bool(rival.outline.area[0] > 0.4 * choice.outline.area[0])
 
 
 def _rim(mask: Mask) -> Mask:

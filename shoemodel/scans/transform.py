@@ -13,7 +13,7 @@ ENDS = np.array([[AXIS_X, HEEL_Y], [AXIS_X, TOE_Y]])
 _SAMPLES = 4  # a side of each cell
 
 
-def apply(matrix: Floats, points: Points) -> Points:
+def apply(matrix: np.ndarray, points: Points) -> Points:
     """Send ``(x, y)`` points through a 3 by 3 affine matrix."""
     return points @ matrix[:2, :2].T + matrix[:2, 2]
 

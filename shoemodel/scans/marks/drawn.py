@@ -89,7 +89,7 @@ def belonging(
     stems = {IMAGE_SUFFIX.sub("", target) for target in targets}
     found = [name for name in distinct if name in targets]
     found = found or [name for name in distinct if IMAGE_SUFFIX.sub("", name) in stems]
-    if len(distinct) <= 1:
+    if len(set(owners if files else names)) <= 1:
         if files and any(distinct) and not found:
             notes.append(f"{path}: was made for {owners[0]!r}, not {wanted[0]!r}. Check the pair.")
         return list(range(len(owners)))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from shoemodel.data.errors import InputError
-from shoemodel.data.frame import HEIGHT, WIDTH, Mask, Points, values_at
+from shoemodel.data.frame import SHAPE, Mask, Points, values_at
 from shoemodel.scans import transform
 from shoemodel.scans.image import Scan
 from shoemodel.scans.marks.drawn import Drawn
@@ -48,7 +48,7 @@ def place_marks(
     reading = placer.choose_reading(notes)
     points = placer.to_grid(reading)
     on_sole = placer.on_sole(reading)
-    on_grid = ((points > 0) & (points <= [WIDTH, HEIGHT])).all(axis=1)
+    on_grid = values_at(np.ones(SHAPE, bool), points)
     seen = on_grid if target.visible is None else values_at(placer.near_visible, points)
     for index in np.flatnonzero(~seen)[:1]:
         mark = drawn.marks[index]

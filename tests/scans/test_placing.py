@@ -1,0 +1,122 @@
+"""Marks and lengths, on a sole that has been found."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from shoemodel import InputError
+from shoemodel.scans.image import read_scan
+from shoemodel.scans.length import measure
+from shoemodel.scans.marks.drawn import Drawn, Mark
+from shoemodel.scans.marks.place import Target, place_marks
+from shoemodel.scans.options import checked
+from tests.scans.pictures import PPI
+
+
+@pytest.fixture(scope="module")
+def target(scan_path, prepared):
+    return Target(read_scan(scan_path), prepared.transform, prepared.contact, None, (PPI, PPI))
+
+
+def place(points, target, tool="table", notes=None, drawn=None, **options):
+    marks = [Mark(x, y, f"mark {n}") for n, (x, y) in enumerate(points, 1)]
+    drawn = Drawn(tool, marks, **(drawn or {}))
+    notes = [] if notes is None else notes
+    return place_marks(Path("marks"), drawn, target, checked(foot="left", **options), notes)
+
+
+@pytest.mark.parametrize(("unit", "per_inch"), [("inch", 1), ("cm", 2.54), ("um", 25400)])
+def test_calibrated_marks_need_their_unit(scan, prepared, target, unit, per_inch):
+    calibrated = scan.marks / PPI * per_inch
+    with pytest.raises(InputError, match=f"give --marks-unit {unit}"):
+        place(calibrated, target)
+    np.testing.assert_allclose(
+        place(calibrated, target, marks_unit=unit), prepared.marks, atol=0.01
+    )
+    with pytest.raises(InputError, match="--ppi"):
+        place(calibrated, replace(target, ppi=None), marks_unit=unit)
+
+
+def test_a_mark_that_fits_two_units_is_not_guessed(target):
+    with pytest.raises(InputError, match="both as pixels and as mm"):
+        place(
+            [[130, 200]],
+            replace(target, ppi=(45, 45), to_grid=target.to_grid @ np.diag([1.4, 1, 1])),
+        )
+
+
+def test_y_from_the_bottom(scan, prepared, target):
+    upward = scan.marks * [1, -1] + [0, scan.picture.height]
+    np.testing.assert_allclose(place(upward, target, y_up=True), prepared.marks)
+
+
+def test_marks_that_ignore_an_orientation_tag(scan, prepared, target):
+    turned = replace(target, scan=replace(target.scan, orientation=6))
+    stored = np.column_stack([scan.marks[:, 1], scan.picture.width - scan.marks[:, 0]])
+    with pytest.raises(InputError, match="--marks-orientation"):
+        place(stored, turned, "ImageJ")
+    np.testing.assert_allclose(place(stored, turned, marks_orientation="stored"), prepared.marks)
+    sized = {"image_size": scan.picture.size[::-1]}
+    np.testing.assert_allclose(place(stored, turned, drawn=sized), prepared.marks)
+
+
+def test_marks_drawn_on_another_size_are_refused(scan, target):
+    with pytest.raises(InputError, match="drawn on an image of 100 by 200"):
+        place(scan.marks, target, drawn={"image_size": (100, 200)})
+
+
+def test_no_stray_mark_is_dropped(scan, target):
+    with pytest.raises(InputError, match=r"mark 7.*far off the sole"):
+        place([*scan.marks, [5, 5]], target)
+    notes = []
+    beside = (np.linalg.inv(target.to_grid) @ [95, 20, 1])[:2]
+    assert len(place([*scan.marks, beside], target, notes=notes)) == 7
+    assert notes[0].startswith("mark 7: this mark lies beside")
+    hidden = replace(target, visible=np.indices((200, 100))[0] < 10)
+    with pytest.raises(InputError, match="cropped or masked"):
+        place(scan.marks, hidden)
+
+
+def test_an_outline_of_the_sole_is_no_mark(scan, target):
+    drawn = Drawn("labelme", [Mark(*scan.marks[0], "shape 1", "sole", 650)])
+    with pytest.raises(InputError, match="too much for an accidental"):
+        place_marks(Path("marks"), drawn, target, checked(foot="left"), [])
+
+
+@pytest.mark.parametrize(
+    ("tag", "options", "length", "note"),
+    [
+        (60, {}, 290, None),
+        (None, {}, None, "no resolution tag"),
+        (72, {}, None, "a default"),
+        (300, {}, None, "58 mm"),
+        (300, {"ppi": 50}, 348, None),
+        (None, {"length_mm": 270}, 270, None),
+        (60, {"length_mm": 250}, 250, "290 mm long"),
+    ],
+)
+def test_length(scan, target, tag, options, length, note):
+    tagged, notes = replace(target.scan, ppi=tag and (tag, tag)), []
+    assert measure(tagged, scan.to_grid, checked(foot="left", **options), notes).mm == length
+    assert [note in text for text in notes] == ([True] if note else [])
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"foot": None}, "--foot is missing"),
+        ({"foot": "both"}, "left or right"),
+        ({"heel": (1, 2)}, "go together"),
+        ({"heel": "1,5,2,5", "toe": "1,2"}, "--heel is"),
+        ({"heel": (1, np.nan), "toe": (1, 2)}, "--heel is"),
+        ({"crop": (1, 2, 3)}, "LEFT,TOP,RIGHT,BOTTOM"),
+        ({"length_mm": 29}, "from 50 to 500"),
+        ({"length_mm": 290, "ppi": 300}, "one of them"),
+        ({"mirrored": "perhaps"}, "yes or no"),
+    ],
+)
+def test_bad_options_are_refused_by_name(options, cause):
+    with pytest.raises(InputError, match=cause):
+        checked(**{"foot": "left", **options})
