@@ -28,7 +28,7 @@ def about_placement(scan: Scan, sole: Sole, options: Options, seen: Mask) -> lis
         return []
     remedy = f"If the print is partial, {GIVE_ENDS}; if other things are near it, --crop or --mask."
     # Part of a partial print can be cut to something like a sole, by leaving out the rest.
-    if sole.misfit > (_ODD_OUTLINE if sole.crowded else _NO_SOLE):
+    if sole.misfit > (_ODD_OUTLINE if sole.crowded or sole.has_rival else _NO_SOLE):
         raise InputError(f"{scan.path}: nothing in it has the outline of a whole sole. {remedy}")
     doubts = []
     if sole.misfit > _ODD_OUTLINE:

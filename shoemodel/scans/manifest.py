@@ -131,4 +131,5 @@ def _entry(place: str, folder: Path, given: dict[str, Any], defaults: Mapping[st
     given = {**defaults, **given}
     scan, marks = given["scan"], given.get("marks")
     options = checked(**{name: given.get(name) for name in _OPTIONS})
-    return _Entry(place, given.get("shoe", scan.stem), scan, marks and Path(marks), options)
+    shoe = " ".join(given.get("shoe", scan.stem).split())
+    return _Entry(place, shoe, scan, marks and Path(marks), options)

@@ -46,6 +46,7 @@ FILES = {
     "imagej-summary": " ,Label,X,Y\n1,,120.5,300.25\n2,,1200,41\n"
     "3,Mean,660,170\n4,SD,7,8\n5,Min,1,4\n6,Max,9,9\n",
     "napari": "index,axis-0,axis-1\n0.0,299.75,120.0\n1.0,40.5,1199.5\n",
+    "total": "index,axis-0,axis-1\n0,299.75,120\n1,40.5,1199.5\nTotal,340.25,1319.5\n",
     "via": VIA
     + via({"name": "point", "cx": 1, "cy": 1}, name="other.png")
     + via(*({"name": "point", "cx": x, "cy": y} for x, y in POINTS)),
@@ -72,7 +73,7 @@ def read(tmp_path):
 def test_every_tool_gives_the_same_points(read, tool, encoding):
     drawn = read(FILES[tool], encoding)
     np.testing.assert_array_equal(drawn.points, POINTS)
-    assert len(drawn.notes) == (tool == "imagej-summary")
+    assert len(drawn.notes) == (tool in ("imagej-summary", "imagej-many", "via", "cvat", "total"))
 
 
 def test_excel(tmp_path):

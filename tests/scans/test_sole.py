@@ -116,8 +116,8 @@ def test_the_wrong_foot_is_obeyed_with_a_warning(prepare, scan):
 
 
 def test_a_sole_with_like_ends_asks_which_is_the_toe(prepare):
-    heel = sole()[:360]
-    picture = Image.fromarray(~np.vstack([heel, heel[::-1]]))
+    tread = sole()
+    picture = Image.fromarray(~(tread | tread[::-1]))
     with pytest.warns(sm.ShoemodelWarning) as caught:
         prepare(picture)
     assert any("which end is the toe" in str(w.message) for w in caught)

@@ -103,6 +103,9 @@ def belonging(
             f"{'several' if sources else 'none'} of these could be {wanted[-1]!r}. Rename the scan "
             "to match, or keep only its marks."
         )
+    if len(wanted) == 1:  # a manifest's scans are expected to share a file
+        others = dict.fromkeys(owner for owner in owners if owner != owners[rows[0]])
+        notes.append(f"{path}: the marks of {listed(others, 4)} are left out, as other scans'.")
     return rows
 
 

@@ -35,7 +35,7 @@ _UNIT_OF_LAYOUT = {
     for form in ("{} ({})", "{}({})", "{} [{}]", "{}_{}")
 } | {("column", "row"): "px", ("col", "row"): "px"}
 _LAYOUTS = (_VIA, _NAPARI, ("x", "y"), ("xm", "ym"), *_UNIT_OF_LAYOUT)
-_SUMMARY_ROWS = ["mean", "sd", "min", "max"]
+_SUMMARIES = {"mean", "sd", "min", "max", "average", "median", "sum", "total"}
 _OUTLINES = {"polygon": "polygon", "path": "line", "polyline": "line", "line": "line"}
 
 
@@ -78,7 +78,7 @@ def _plain(table: Table, wanted: Sequence[str]) -> Drawn:
     labels = _labels(table)
     # ImageJ's label is the image's title, then perhaps a colon and the selection's name.
     titles = [label.partition(":")[0] for label in labels]
-    if titles and all(IMAGE_SUFFIX.search(title) for title in titles):
+    if any(IMAGE_SUFFIX.search(title) for title in titles):
         table = table.select(belonging(table.path, titles, wanted, notes, files=True))
         labels = [""] * len(table)
     check_count(table.path, len(table))
@@ -93,17 +93,18 @@ def _labels(table: Table) -> list[str]:
 
 
 def _without_summary(table: Table, notes: list[str]) -> Table:
-    """ImageJ's Summarize appends four rows, of which the mean would pass for a mark."""
-    last = table.rows[-len(_SUMMARY_ROWS) :]
-    if _SUMMARY_ROWS not in [
-        [cell.casefold() for cell in cells] for cells in zip(*last, strict=True)
-    ]:
-        return table
-    notes.append(f"{table.path}: its last four rows, ImageJ's summary, are not marks.")
-    return table.select(range(len(table) - len(last)))
+    """ImageJ's Summarize and spreadsheets append rows, of which the mean would pass for a mark."""
+    end = len(table)
+    while end and _SUMMARIES & {cell.casefold().rstrip(":") for cell in table.rows[end - 1]}:
+        end -= 1
+    if end < len(table):
+        notes.append(f"{table.place(end)}: from here on the rows are a summary, and not marks.")
+    return table.select(range(end))
 
 
 def _napari(table: Table, named: bool) -> Drawn:
+    notes: list[str] = []
+    table = _without_summary(table, notes)
     if table.has("axis-2") and not named:
         raise InputError(
             f"{table.path}: has more than two axes, so x and y are in doubt. Name them with "
@@ -127,7 +128,7 @@ def _napari(table: Table, named: bool) -> Drawn:
         )
         for rows in shapes.values()
     ]
-    return Drawn("napari", marks, "px")
+    return Drawn("napari", marks, "px", notes=notes)
 
 
 def _via(table: Table, wanted: Sequence[str]) -> Drawn:
