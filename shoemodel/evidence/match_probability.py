@@ -4,14 +4,14 @@ import math
 from dataclasses import replace
 from typing import Literal
 
-from shoemodel.data.errors import InputError, require_integer, require_seed, warn
+from shoemodel.data.errors import InputError, require_integer, require_number, require_seed, warn
 from shoemodel.data.shoes import Print
 from shoemodel.evidence.average import LN10, Effort, average
 from shoemodel.evidence.cautions import cautions_about, effective_shoes
 from shoemodel.evidence.match_event import ALWAYS_EXACT, CrowdedDiscsError, MatchEvent
 from shoemodel.evidence.plain import Rule, count_matches
 from shoemodel.evidence.result import MatchProbability
-from shoemodel.evidence.rule import MatchRule, require_number
+from shoemodel.evidence.rule import MatchRule
 from shoemodel.evidence.scene import Scene
 from shoemodel.evidence.surface import Surface
 from shoemodel.evidence.wording import counted

@@ -1,26 +1,15 @@
 """When a shoe's accidentals count as matching a print's marks."""
 
-import math
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from shoemodel.data.errors import InputError, require_integer
+from shoemodel.data.errors import require_integer, require_number
 from shoemodel.data.frame import Points
 
 RADIUS_LIMITS_MM = (0.01, 30.0)
-
-
-def require_number(name: str, value: object, least: float, most: float) -> float:
-    """Return ``value`` if it is a number in range, and refuse it by name otherwise."""
-    if isinstance(value, Real) and not isinstance(value, bool):
-        number = float(value)
-        if math.isfinite(number) and least <= number <= most:
-            return number
-    raise InputError(f"{name} is {value!r}; give a number from {least:g} to {most:g}.")
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from shoemodel.data.errors import InputError
+from shoemodel.data.errors import InputError, require_number
 from shoemodel.data.frame import (
     DEFAULT_LENGTH_MM,
     Mask,
@@ -15,7 +15,6 @@ from shoemodel.data.frame import (
     within_reach,
 )
 from shoemodel.data.shoes import Print, listed
-from shoemodel.evidence.rule import require_number
 from shoemodel.inference.fit import Fit
 from shoemodel.model.observations import check_grid
 
