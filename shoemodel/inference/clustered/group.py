@@ -27,7 +27,7 @@ class Group:
 
     def trial_draws(self) -> list[np.ndarray]:
         """Unconstrained draws of each prior, as ``[draws, elements]``."""
-        trials = [prior.trial_draws for prior in self.priors]
+        trials = [prior.trial_draws[:2] for prior in self.priors]
         return [free.reshape(len(free), -1)[np.isfinite(density)] for free, density in trials]
 
     def centre(self) -> np.ndarray:

@@ -80,12 +80,9 @@ class ClusteredSampler:
 
     def first_tuning(self, data: Cells) -> Tuning:
         group = self.moves.group
-        low, centre, high = (
-            np.asarray(group.constrain(group.centre() + side * group.spread())["place_effect"])
-            for side in jnp.arange(-1.0, 2.0)
-        )
+        centre, stretch = self._typical_place()
         mode, covariance = approximate_effects(self.effects, data)
-        spread = np.abs(high - low) / 2
+        spread = np.abs(stretch) * group.spread()[: centre.size].reshape(centre.shape)
         frame = _frame(self, mode, group.centre(), data)
         return Tuning(covariance, self._shared_factor(data), frame, centre, spread)
 
@@ -147,6 +144,11 @@ class ClusteredSampler:
         tilt = jnp.exp(data.patches.field(amplitudes))
         return jnp.stack([tilt, tilt * jnp.exp(amplitudes.slopes[0])[None, None]])
 
+    def _typical_place(self) -> tuple[np.ndarray, np.ndarray]:
+        """The prior median of place_effect, and its derivative by the unconstrained value."""
+        prior = self.moves.group.priors[0]
+        return prior.constrain_with_slope(Group((prior,)).centre().reshape(prior.shape))
+
     def _shared_factor(self, data: Cells) -> np.ndarray:
         """Place by its curvature given the fields, and a first guess for the sds."""
         group, patches = self.moves.group, data.patches
@@ -155,7 +157,7 @@ class ClusteredSampler:
         sds = place_sds(self.grid)
         down = np.asarray(patches.row_waves)[rows, : sds.shape[0], None]
         across = np.asarray(patches.column_waves)[columns, None, : sds.shape[1]]
-        stretch = np.asarray(_stretch(group, group.centre()))
+        _, stretch = self._typical_place()
         features = (down * across * sds * stretch).reshape(len(slots), -1)
         features -= features.mean(axis=0)
         information = block_diag(
@@ -171,12 +173,6 @@ def _frame(sampler: ClusteredSampler, free: Array, shared: Array, cells: Cells) 
     kind_weights = jax.nn.softmax(kind_log_weights(sampler.effects.constrain(jnp.asarray(free))))
     likelihood = cells.likelihood(kind_weights, cells.plain_origins()[0])
     return Frame.at_mode(sampler.moves.law(jnp.asarray(shared)), likelihood)
-
-
-def _stretch(group: Group, free: np.ndarray) -> jax.Array:
-    """How fast place_effect changes with its unconstrained value."""
-    point = jnp.asarray(free)
-    return jax.jvp(group.constrain, (point,), (jnp.ones_like(point),))[1]["place_effect"]
 
 
 def _draw_origins(

@@ -47,7 +47,10 @@ def waves_on_patches(grid: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def spectrum(grid: tuple[int, ...], length: float) -> np.ndarray:
-    """Each wave's share of the variance of a field with this correlation length."""
+    """Each wave's share of the variance, averaged over the frame, at this correlation length.
+
+    Cosines reflect the correlation at the frame's edges, where the variance is higher.
+    """
     rows, columns = (
         np.exp(-0.5 * (length * stretch * np.pi * np.arange(waves) / cells) ** 2)
         for cells, waves, stretch in zip(grid, wave_counts(grid), _STRETCH, strict=True)

@@ -1,0 +1,28 @@
+"""Fits of the clustered model with chosen draws and no sampling."""
+
+import numpy as np
+
+from shoemodel.inference.fit import Fit
+from shoemodel.inference.run import as_dataset
+from shoemodel.model.clustered.family import DIMS, Clustered, parameter_shapes
+from shoemodel.model.counts import CountDistribution
+from tests.fits import CONVERGED
+
+
+def made_up_draw(grid, *, field_sd=(0.4, 0.9), slope_sd=(0.6, 1.0), seed=0):
+    rng = np.random.default_rng(seed)
+    draw = {name: 0.4 * rng.normal(size=shape) for name, shape in parameter_shapes(grid).items()}
+    draw["near_effect"] += np.linspace(-1, 1, len(draw["near_effect"]))
+    return draw | {"field_sd": np.array(field_sd), "slope_sd": np.array(slope_sd)}
+
+
+def fit_of(draws, support, family=None):
+    """One chain that holds these draws."""
+    variables = {name: np.stack([draw[name] for draw in draws])[None] for name in DIMS}
+    return Fit(
+        family=family or Clustered(),
+        support=support,
+        posterior=as_dataset(variables, DIMS),
+        counts=CountDistribution.from_counts(np.arange(1, 40)),
+        convergence=CONVERGED,
+    )

@@ -1,0 +1,81 @@
+"""The clustered model through the front door, on shoes simulated from known parameters."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import shoemodel as sm
+from tests.clustered_fits import fit_of, made_up_draw
+
+pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.ConvergenceWarning")
+
+GRID = (48, 26)
+TRUTH = made_up_draw(GRID, field_sd=(0.7, 1.2), slope_sd=(0.9, 1.0))
+PRIORS = sm.ClusteredPriors(field_sd=dist.LogNormal(-1.0, 1.5), wide_effect=dist.Uniform(-0.9, 0.9))
+
+
+@pytest.fixture(scope="module")
+def shoes():
+    soles = sm.generate_shoes(80, shape=GRID)
+    truth = fit_of([TRUTH], soles.support)
+    marked = (
+        sm.Shoe(sole.name, sole.contact, sm.simulate(truth, sole.contact, count=30, seed=seed)[0])
+        for seed, sole in enumerate(soles)
+    )
+    return sm.Shoes(tuple(marked), soles.support).split(test=20)
+
+
+@pytest.fixture(scope="module")
+def fit(shoes):
+    """In float32, as Geweke's test covers float64."""
+    model = sm.Model("clustered", priors=PRIORS)
+    return model.fit(shoes[0], chains=2, draws=300, precision="float32", progress=False)
+
+
+def test_the_sds_are_recovered(fit):
+    draws = fit.parameters()
+    for name in ("field_sd", "slope_sd"):
+        assert (abs(draws[name].mean(axis=0) - TRUTH[name]) < 4 * draws[name].std(axis=0)).all()
+    assert draws["field_sd"].std(axis=0).max() < 0.2
+    assert fit.convergence.r_hat < 1.2
+
+
+def test_swapped_priors_are_used_and_recorded(fit):
+    assert abs(fit.parameters()["wide_effect"]).max() < 0.9
+    assert fit.priors["field_sd"].startswith("LogNormal")
+
+
+def test_the_score_beats_the_true_parameters_without_a_field(fit, shoes):
+    flat = TRUTH | {"field_sd": np.full(2, 1e-6), "slope_sd": np.full(2, 1e-6)}
+    found, true, fieldless = (
+        sm.score(one, shoes[1], draws=64).score
+        for one in (fit, fit_of([TRUTH], fit.support), fit_of([flat], fit.support))
+    )
+    assert found > 1.1 * fieldless
+    assert found == pytest.approx(true, rel=0.04)
+
+
+def test_a_saved_fit_simulates_the_same(fit, shoes, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    loaded = sm.load_fit(tmp_path / "fit.nc")
+    assert loaded.family == fit.family
+    before, after = (sm.simulate(one, shoes[1][0].contact, count=30)[0] for one in (fit, loaded))
+    np.testing.assert_array_equal(before, after)
+
+
+def test_options_of_the_papers_model_are_refused(shoes):
+    with pytest.raises(sm.InputError, match="no blocks"):
+        sm.Model("clustered", block=5)
+    with pytest.raises(sm.InputError, match="published sampler"):
+        sm.Model("clustered").fit(shoes[0], sampler="published")
+    with pytest.raises(sm.InputError, match="takes ClusteredPriors, not Priors"):
+        sm.Model("clustered", priors=sm.Priors()).fit(shoes[0])
+    with pytest.raises(sm.InputError, match="takes Priors, not ClusteredPriors"):
+        sm.Model("full", priors=PRIORS).fit(shoes[0])
+
+
+def test_an_accidental_out_of_reach_is_refused(shoes):
+    stray = sm.Shoe("stray", shoes[0][0].contact, np.array([[-20.0, 3.0]]))
+    model = sm.Model("clustered", priors=PRIORS)
+    with pytest.raises(sm.InputError, match="Shoe stray"):
+        model.fit(sm.Shoes((stray,), shoes[0].support), precision="float32")

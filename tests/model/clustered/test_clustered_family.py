@@ -1,0 +1,107 @@
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import ndimage
+
+import shoemodel as sm
+from shoemodel.data.frame import SHAPE
+from shoemodel.model.clustered.contact import kind_log_weights, read_surface
+from shoemodel.model.clustered.family import Clustered
+from shoemodel.model.kernel import two_sided
+from tests.clustered_fits import made_up_draw
+
+
+def patchy_contact(grid, seed=0):
+    contact = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=grid), 1.0) > 0
+    contact[: grid[0] // 3] = False
+    return contact
+
+
+def test_contact_effects_follow_their_definition():
+    contact = patchy_contact((40, 23))
+    draw = made_up_draw(contact.shape)
+
+    def around(weights):
+        return ndimage.correlate(contact.astype(int), np.array(weights), mode="constant")
+
+    def at_share(name, share, steps):
+        return np.interp(np.floor(share * steps + 0.5) / steps, np.linspace(0, 1, 5), draw[name])
+
+    distance = ndimage.distance_transform_cdt(~contact, metric="chessboard")
+    gap = np.digitize(distance, [2, 3, 6])
+    expected = (
+        draw["shape_effect"][around([[0, 1, 0], [2, 4, 8], [0, 16, 0]])]
+        + np.append(0, draw["gap_effect"])[gap]
+        + at_share("near_effect", around(np.outer(*[[1, 4, 6, 4, 1]] * 2)) / 256, 16)
+        + at_share("wide_effect", around(np.ones((11, 11), int)) / 121, 11)
+    )
+    assert set(gap.ravel()) == {0, 1, 2, 3}
+    found = jax.jit(kind_log_weights)(draw)[read_surface(contact).kinds]
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@jax.jit
+def covariance_with(draw, contact, row, column):
+    """The field is linear in standard normal noise, so its covariance is A A'."""
+    field = Clustered().intensity(draw, contact, contact | True).field
+    noise = jax.numpy.zeros(field.size)
+    return field(jax.grad(lambda noise: field(noise)[row, column])(noise))
+
+
+@pytest.mark.parametrize(
+    ("field_sd", "mixture", "tolerance"),
+    [
+        ((0.5, 0.0), {3: 0.25}, 0.06),  # the cut at the shortest wave takes a little away
+        ((0.0, 2.0), {10: 1.6, 30: 2.4}, 1e-4),
+    ],
+)
+def test_the_field_has_the_stated_covariance(field_sd, mixture, tolerance):
+    draw = made_up_draw(SHAPE, field_sd=field_sd, slope_sd=(0.0, 0.0))
+    found = covariance_with(draw, np.ones(SHAPE, bool), 100, 49)
+
+    def along(cells, centre, length):
+        """Between patch centres: the correlation and its reflections, to a mean variance of 1."""
+        turns = 2 * cells * np.arange(-3, 4)[:, None]
+
+        def reflected(x, y):
+            gaps = np.concatenate([x - y + turns, x + y + turns])
+            return np.exp(-((gaps / length) ** 2) / 2).sum(axis=0)
+
+        middles = np.arange(cells) + 0.5
+        patches = np.arange(cells) // 3 * 3 + 1.5
+        return reflected(patches, centre) / reflected(middles, middles).mean()
+
+    expected = sum(
+        variance * np.outer(along(200, 100.5, 1.1 * length), along(100, 49.5, 0.9 * length))
+        for length, variance in mixture.items()
+    )
+    np.testing.assert_allclose(found, expected, atol=tolerance * expected.max())
+
+
+def test_the_slope_on_contact_ties_all_contact_together():
+    contact = patchy_contact(SHAPE)
+    draw = made_up_draw(SHAPE, field_sd=(0.0, 0.0), slope_sd=(0.7, 0.0))
+    found = covariance_with(draw, contact, *np.argwhere(contact)[0])
+    np.testing.assert_allclose(found, 0.49 * contact, atol=1e-6)
+
+
+@pytest.mark.parametrize("reach", [0, 1, 3])
+def test_the_kernel_sums_to_one_and_reaches_every_offset(reach):
+    moves = np.asarray(two_sided(Clustered(kernel_reach=reach).kappa))
+    assert len(moves) == 2 * reach + 1
+    assert moves.min() > 0
+    assert moves.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        ({"field_sd": dist.Normal(0.0, 1.0)}, "field_sd.*negative"),
+        ({"shape_effect": dist.Normal(np.zeros(5), 1.0)}, r"shape_effect has shape \(5,\)"),
+        ({"gap_effect": 0.5}, "gap_effect.*not a NumPyro distribution"),
+    ],
+)
+def test_a_bad_prior_is_refused_by_name(priors, message):
+    with pytest.raises(sm.InputError, match=message):
+        sm.ClusteredPriors(**priors).checked(SHAPE)
