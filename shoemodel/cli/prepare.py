@@ -104,6 +104,6 @@ def _report_dataset(args: argparse.Namespace, records: Mapping[str, Mapping[str,
     emit(
         args,
         {"output": args.output, "marks": marks, "shoes": records},
-        f"Wrote {args.output}: {len(records)} shoes with {marks} accidentals.\n"
+        f"Wrote {args.output}: a dataset (shoes: {len(records)}, accidentals: {marks}).\n"
         f"Check the pictures in {args.output / 'overlays'}{first}.",
     )

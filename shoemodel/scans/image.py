@@ -229,6 +229,9 @@ def _decode_tiff(path: Path) -> _Stored:
         _check_size(path, page.imagewidth, page.imagelength, depth)
         if len(pages) > 1:
             warn(f"{path}: has several pages, and only the first was read.")
+        # Some codecs fill in what is missing without a word.
+        if max(np.add(page.dataoffsets, page.databytecounts)) > file.filehandle.size:
+            raise EOFError("its pixels run past the end of the file")
         pixels = page.asarray()
         pixels = np.moveaxis(pixels, 0, -1) if page.axes == "SYX" else np.atleast_3d(pixels)
         tag, kind = page.tags.valueof, tifffile.PHOTOMETRIC

@@ -10,13 +10,14 @@ from shoemodel.scans.sheets import Sheet
 
 LEAST_CONTRAST = 0.02
 _GROUND_SIDE = 160  # pixels: lighting varies slowly
-_WIDEST_INK = 0.36  # of the sheet's long side: a plain sole's forefoot
+_WIDEST_INK = 0.36  # of the sole's length, or else the sheet's: a plain sole's forefoot
 
 
-def contrast_on(grey: Grey, sheet: Sheet, sole: Mask | None = None) -> Grey:
+def contrast_on(grey: Grey, sheet: Sheet, sole: Mask | None = None, length: float = 0) -> Grey:
     """How much darker than its ground each pixel is, as a share of the ground's lightness.
 
-    ``sole`` is roughly where the sole lies, if that is known. Masks may be of any resolution.
+    ``sole`` is roughly where the sole lies and ``length`` its length in pixels, if they are known.
+    Masks may be of any resolution.
     """
     tone = 1 - grey if sheet.light_on_dark else grey
     scale = min(1.0, _GROUND_SIDE / max(grey.shape))
@@ -26,7 +27,11 @@ def contrast_on(grey: Grey, sheet: Sheet, sole: Mask | None = None) -> Grey:
     printed = region if sole is None else region & (resize(sole, small) > 0.5)
     # A faint print's edges are so weak that its solid parts can pass for even ground.
     ground = _ground(
-        resize(tone, small), region, even if sole is None else even & ~printed, printed
+        resize(tone, small),
+        region,
+        even if sole is None else even & ~printed,
+        printed,
+        length * scale,
     )
     contrast = 1 - tone / np.maximum(resize(ground, grey.shape), 1e-3)
     return (contrast * inside).astype(np.float32)
@@ -41,14 +46,14 @@ def full_ink(contrast: Grey) -> float:
     return level if level >= LEAST_CONTRAST else 0.0
 
 
-def _ground(tone: Grey, inside: Mask, even: Mask, printed: Mask) -> Grey:
+def _ground(tone: Grey, inside: Mask, even: Mask, printed: Mask, length: float) -> Grey:
     """The sheet's tone as it would be with no print."""
     if not inside.any():
         return tone
     nearest = ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True)
     tone = tone[tuple(nearest)]
     side = np.ptp(np.argwhere(inside), axis=0).max() + 1
-    window = int(_WIDEST_INK * side) | 1
+    window = int(min(_WIDEST_INK * max(side, length), 2 * side)) | 1
     # Repeating the edge keeps a shadow that runs off the sheet from being taken for ink.
     padded = np.pad(tone, window, mode="edge")
     ground = ndimage.grey_closing(padded, window)[window:-window, window:-window]

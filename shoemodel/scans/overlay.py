@@ -89,7 +89,8 @@ def _annotate(panel: Image.Image, to_panel: Floats, marks: Points) -> None:
         tick = apply(to_panel, end + np.array([[-12, 0], [12, 0], [0, outward]]))
         pen.line(tick[:2].ravel().tolist(), _GREEN, 2)
         x, y = np.clip(tick[2], 20, np.array(panel.size) - 20)
-        write(x, y, name, _GREEN, "mm")
+        if np.hypot(*(tick[2] - [x, y])) < 60:  # not for an end that is far off the scan
+            write(x, y, name, _GREEN, "mm")
     for number, (x, y) in enumerate(apply(to_panel, marks), 1):
         pen.circle((x, y), 9, outline="white", width=5)
         pen.circle((x, y), 8, outline=_RED, width=3)

@@ -49,10 +49,10 @@ def candidate_sheets(grey: Grey, allowed: Mask, light: bool | None) -> list[Shee
         region = hull_of(ground) & allowed
         others = [allowed, *(sheet.region for sheet in sheets)]
         if all((region ^ other).sum() > 0.005 * region.sum() for other in others):
-            sheets.append(Sheet(region, ground, _is_light_on_dark(grey, ground, region), False))
+            sheets.append(Sheet(region, ground, is_light_on_dark(grey, ground, region), False))
     rim = allowed & ~ndimage.binary_erosion(allowed, iterations=2)
     outer = np.isin(labels, labels[rim]) & (labels > 0)
-    sheets.append(Sheet(allowed, outer, _is_light_on_dark(grey, outer, allowed), True))
+    sheets.append(Sheet(allowed, outer, is_light_on_dark(grey, outer, allowed), True))
     return sheets if light is None else [replace(sheet, light_on_dark=light) for sheet in sheets]
 
 
@@ -93,7 +93,7 @@ def _grounds(grey: Grey, labels: np.ndarray, allowed: Mask) -> Iterator[Mask]:
         yield ground | corners[labels]
 
 
-def _is_light_on_dark(grey: Grey, ground: Mask, region: Mask) -> bool:
+def is_light_on_dark(grey: Grey, ground: Mask, region: Mask) -> bool:
     """Compare the ground with what borders on it, which uneven lighting does not disturb."""
     if not ground.any():
         return bool(grey[region].mean() > np.median(grey[region]))

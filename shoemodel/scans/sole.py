@@ -13,7 +13,14 @@ from shoemodel.scans.outline import DIRECTIONS, Floats, Outlines, points_of
 from shoemodel.scans.pieces import USUAL_MISFIT, Choice, choose_sole, large_pieces, shape_cost
 from shoemodel.scans.reference import CELL, reference, silhouette
 from shoemodel.scans.rulers import sides_clear_of_edges
-from shoemodel.scans.sheets import Sheet, box_of, candidate_sheets, hull_of, roughness
+from shoemodel.scans.sheets import (
+    Sheet,
+    box_of,
+    candidate_sheets,
+    hull_of,
+    is_light_on_dark,
+    roughness,
+)
 
 # Ink is averaged before any threshold is applied, so that resolution does not matter.
 CONTACT_SHARE = 0.42  # of full ink
@@ -122,7 +129,7 @@ def place_sole(
     small, small_allowed = _shrink(grey, allowed)
     sheet = _sheet_under(small, small_allowed, light, resize(room, small.shape) > 0.5)
     region = resize(sheet.region, grey.shape) > 0.5
-    contrast = ink.contrast_on(grey, sheet, room)
+    contrast = ink.contrast_on(grey, sheet, room, length)
     smooth = _smooth(contrast, length)
     level = ink.full_ink(smooth[room & region])
     if not level:
@@ -234,6 +241,13 @@ def _sheet_under(grey: Grey, allowed: Mask, light: bool | None, room: Mask) -> S
         sheet
         for sheet in parts
         if detail[sheet.region].sum() >= 0.6 * detail.sum()
+        and ((sheet.even & ~room).any() or not (allowed & ~room).any())
         and sheet.region.sum() >= 0.93 * (box_of(sheet.region) & allowed).sum()
     ]
-    return min(fitting, key=lambda sheet: sheet.region.sum(), default=whole)
+    sheet = min(fitting, key=lambda sheet: sheet.region.sum(), default=whole)
+    # Solid tread that runs off the scan is even too, but only the ground reaches beyond the sole.
+    labels, _ = ndimage.label(sheet.even)
+    ground = sheet.even & np.isin(labels, labels[~room])
+    if light is not None or not ground.any():
+        return sheet
+    return replace(sheet, even=ground, light_on_dark=is_light_on_dark(grey, ground, sheet.region))

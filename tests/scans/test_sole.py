@@ -183,6 +183,13 @@ def test_a_partial_print_is_visible_only_where_it_shows(prepare, scan, tmp_path,
     assert correlation(result.contact, truth) > 0.97
 
 
+def test_a_plain_forefoot_that_fills_its_crop_stays_solid(prepare):
+    plain = sole_envelope((720, 300))
+    picture = Image.fromarray(~plain[::-1][120:300])
+    result = prepare(picture, heel=(150, 540), toe=(150, -60))
+    assert result.contact[125:160, 25:70].all()
+
+
 def test_a_partial_print_without_its_ends_is_not_guessed(prepare, scan):
     with pytest.raises(sm.InputError, match="partial, give --heel"):
         prepare(scan.picture.crop((0, 0, scan.picture.width, 330)))
