@@ -19,3 +19,9 @@ def real_data():
     if not folder:
         pytest.skip("set SHOEMODEL_REAL_DATA to a folder with jesa/ and scans/")
     return Path(folder)
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
