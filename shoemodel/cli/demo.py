@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
     sm.use_cpu_cores()
     say(f"1/4 Generating {SHOES} shoes.")
     shoes = sm.generate_shoes(SHOES, seed=seed)
-    train, test = shoes.split(test=HELD_OUT, seed=seed)
+    train, test = shoes.split(test=HELD_OUT, seed=1)
     for name, part in (("shoes", shoes), ("train", train), ("test", test)):
         sm.save_shoes(part, folder / name)
     write_generated_scan(folder / "scan.png", folder / "scan-marks.csv", seed=seed)

@@ -19,7 +19,7 @@ Position = dict[str, jax.Array]
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LogDensity:
     """``log p(parameters) + log p(x, Z, u | parameters)`` for one set of shoes.
 

@@ -52,8 +52,8 @@ def test_seating_follows_the_cycles_of_a_weighted_permutation(float64):
     exact = np.zeros((5, 16))
     for order in itertools.permutations(range(4)):
         cycles = {
-            frozenset(itertools.accumulate([i] * 4, lambda at, _: order[at])) for i in range(4)
-        }  # noqa: B023
+            frozenset([i, order[i], order[order[i]], order[order[order[i]]]]) for i in range(4)
+        }
         exact[len(cycles), sum(2**i for i in range(4) if order[i] == i)] += q ** len(cycles)
     outcomes = (np.asarray(tables) - 1) * 16 + np.asarray(alone)[:, :4] @ [1, 2, 4, 8]
     oracle.assert_frequencies(np.bincount(outcomes, minlength=80), exact.ravel() / exact.sum())
