@@ -17,10 +17,12 @@ from shoemodel.data.errors import ConvergenceWarning
 from shoemodel.data.frame import cell_size_mm
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule
+from shoemodel.evidence.sensitivity import COUNTS
 from shoemodel.report import plots
 from shoemodel.report.plots import canvas
 
 _MOST_NUMBERED = 40
+_LABEL_CELLS = 6.0
 
 
 def print_picture(result: MatchProbability) -> str:
@@ -51,9 +53,8 @@ def sensitivity_picture(
     for ax, (label, rows) in zip(axes, panels, strict=True):
         _draw_trend(ax, rows, result)
         ax.set_xlabel(label)
-    counts = [count for count, _ in by_count if count]
     axes[-1].set_xscale("log")
-    axes[-1].set_xticks(counts, map(str, counts))
+    axes[-1].set_xticks(COUNTS, map(str, COUNTS))
     axes[-1].minorticks_off()
     axes[0].set_ylabel("match probability")
     return _data_url(figure)
@@ -72,17 +73,21 @@ def _draw_marks(ax: Axes, result: MatchProbability, *, numbered: bool) -> None:
             style = {"fill": False, "color": canvas.VERMILION, "lw": 0.9, "path_effects": halo}
             ax.add_patch(Ellipse((x, y), width, height, zorder=3, **style))
     if numbered and len(marks) <= _MOST_NUMBERED:
-        for number, (x, y) in enumerate(marks, 1):
-            ax.annotate(
-                str(number),
-                (x, y),
-                xytext=(5, 3),
-                textcoords="offset points",
-                fontsize=8,
-                weight="bold",
-                path_effects=halo,
-                zorder=5,
-            )
+        for number, (mark, place) in enumerate(zip(marks, _label_places(marks), strict=True), 1):
+            ax.plot(*np.column_stack([mark, place]), color="black", lw=0.4, zorder=3.5)
+            text = {"ha": "center", "va": "center", "fontsize": 7, "path_effects": halo}
+            ax.text(place[0], place[1], str(number), zorder=5, **text)
+
+
+def _label_places(marks: np.ndarray) -> np.ndarray:
+    """Beside each mark, the nearest place that is clear of other marks and earlier labels."""
+    turns = np.exp(1j * np.pi * (1 + np.arange(16)) / 8)
+    offsets = np.outer([1, 1.5, 2, 2.6], turns).ravel() * _LABEL_CELLS
+    taken = marks @ [1, 1j]
+    for mark in marks @ [1, 1j]:
+        room = np.abs((mark + offsets)[:, None] - taken).min(axis=1)
+        taken = np.append(taken, mark + offsets[np.argmax(np.minimum(room, 0.95 * _LABEL_CELLS))])
+    return np.column_stack([taken.real, taken.imag])[len(marks) :]
 
 
 def _draw_trend(
