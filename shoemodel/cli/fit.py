@@ -13,7 +13,7 @@ import time
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from shoemodel.cli.output import emit, say
+from shoemodel.cli.output import emit, say, stdout_to_stderr
 from shoemodel.data.atomic import check_writable
 from shoemodel.data.errors import InputError, require_integer
 
@@ -110,18 +110,19 @@ def run(args: argparse.Namespace) -> None:
     if empty and not args.empty_examined:
         say(f"Left out {empty:,} with no accidentals. If they were examined, add --empty-examined.")
     try:
-        fit = model.fit(
-            shoes,
-            sampler=args.sampler,
-            chains=args.chains,
-            warmup=args.warmup,
-            draws=args.draws,
-            max_draws=args.max_draws,
-            seed=args.seed,
-            precision=args.precision,
-            checkpoint=checkpoint,
-            empty_examined=args.empty_examined,
-        )
+        with stdout_to_stderr():
+            fit = model.fit(
+                shoes,
+                sampler=args.sampler,
+                chains=args.chains,
+                warmup=args.warmup,
+                draws=args.draws,
+                max_draws=args.max_draws,
+                seed=args.seed,
+                precision=args.precision,
+                checkpoint=checkpoint,
+                empty_examined=args.empty_examined,
+            )
     except KeyboardInterrupt:
         if checkpoint.exists():
             say(f"Progress is saved in {checkpoint}. Run the same command to resume.")

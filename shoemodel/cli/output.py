@@ -3,8 +3,10 @@
 import argparse
 import json
 import math
+import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import PurePath
 from typing import Any
 
@@ -19,6 +21,18 @@ def emit(args: argparse.Namespace, result: Mapping[str, Any], text: str) -> None
 def say(message: str) -> None:
     """Report progress, away from the results."""
     print(message, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def stdout_to_stderr() -> Iterator[None]:
+    """Keep what compiled libraries print, such as Gloo's greetings, out of the results."""
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 def _plain(value: Any) -> Any:
