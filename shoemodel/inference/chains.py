@@ -60,7 +60,7 @@ class Chains:
 def _compiled_advance() -> Callable[..., Tree]:
     # On a CPU, handing small reductions to YNNPACK blocks their fusion and slows a sweep by a
     # third. The switch is experimental, so it is used only where this XLA knows it.
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    options: dict[str, str | bool] = {"xla_cpu_experimental_ynn_fusion_type": ""}
     try:
         jax.jit(jnp.negative).lower(0).compile(options)
     except jax.errors.JaxRuntimeError:

@@ -107,7 +107,7 @@ def _read(file: Path) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     try:
         with xr.open_datatree(file, engine="h5netcdf") as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-            return dict(tree.attrs), groups
+            return {str(key): value for key, value in tree.attrs.items()}, groups
     except Exception as error:  # HDF5 reports damage through many kinds of exception
         raise InputError(
             f"{file}: is truncated or damaged ({file.stat().st_size:,} bytes). {_REMEDY}"

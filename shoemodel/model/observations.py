@@ -1,8 +1,7 @@
 """Shoes reduced to what the paper's likelihood reads."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 
 from shoemodel.data.errors import InputError
@@ -12,7 +11,7 @@ from shoemodel.model.regions import region_index
 from shoemodel.model.shapes import SHAPES, shape_codes
 from shoemodel.model.spec import Spec
 
-Array = jax.Array | np.ndarray
+Array: TypeAlias = Any  # NumPy's on the host, and JAX's once inside compiled code
 
 _SHOES_AT_ONCE = 64
 

@@ -195,7 +195,7 @@ def _describe(value: Any, *, exact: bool) -> str:
         )
         label = type(value).__name__
         if exact and not type(value).__module__.startswith("numpyro."):
-            code = type(value).log_prob.__code__ if hasattr(value, "log_prob") else None  # type: ignore[union-attr]
+            code = type(value).log_prob.__code__ if hasattr(value, "log_prob") else None
             label += repr(code and (code.co_code, code.co_names, code.co_consts))
         return f"{label}({', '.join(parts)})"
     return repr(value)

@@ -34,10 +34,10 @@ class Data(NamedTuple):
 
 
 class State(NamedTuple):
-    free_w: jax.Array  # log w, unconstrained
-    free: jax.Array  # phi, q, p_h and p_v, unconstrained and end to end
-    log_v: jax.Array
-    z: jax.Array
+    free_w: Array  # log w, unconstrained
+    free: Array  # phi, q, p_h and p_v, unconstrained and end to end
+    log_v: Array
+    z: Array
     log_step: jax.Array  # of the Hamiltonian move
 
 

@@ -7,6 +7,7 @@ table of m. Given the seating, an accidental alone at its table is independent o
 import jax
 import jax.numpy as jnp
 
+from shoemodel.inference.sampler import Tree
 from shoemodel.model.density import at_source
 from shoemodel.model.observations import Observations
 
@@ -34,7 +35,7 @@ def seat(
     def in_cell(flags: jax.Array) -> jax.Array:
         return jnp.zeros(total, jnp.int32).at[cell].add(flags.astype(jnp.int32))[cell]
 
-    def next_of_each_cell(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def next_of_each_cell(carry: Tree) -> Tree:
         waiting, behind, table_is_new, alone, tables = carry
         comes = least_waiting(least_waiting(waiting, order), index)
         closes = comes & (uniforms * (q + behind) <= q)
