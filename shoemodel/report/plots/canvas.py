@@ -99,6 +99,12 @@ def open_frame(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
+def heading(ax: Axes, title: str) -> None:
+    """A title, and under it the legend, which there can hide no data."""
+    ax.set_title(title, fontsize="medium", pad=22)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, borderaxespad=0)
+
+
 def log_y(ax: Axes) -> None:
     """A logarithmic y axis with plain numbers. Call it once the data are drawn."""
     ax.set_yscale("log")

@@ -35,14 +35,11 @@ def _ratios(result: "Check", ax: Axes | None, title: str, rows: str) -> Axes:
     ax.set_xticks(range(len(result.labels)), result.labels)
     ax.set(xlim=(-0.5, len(result.labels) - 0.5), ylim=limits, xlabel=rows)
     ax.set_ylabel("observed / predicted\n(above 1, the model understates)")
-    ax.set_title(
-        f"{title} on {len(result.shoes):,} shoes, with pointwise 95% bootstrap intervals",
-        fontsize="medium",
-        pad=22,
+    canvas.heading(
+        ax, f"{title} on {len(result.shoes):,} shoes, with pointwise 95% bootstrap intervals"
     )
     canvas.log_y(ax)
     canvas.open_frame(ax)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, borderaxespad=0)
     return ax
 
 

@@ -30,9 +30,8 @@ def kernel(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     for index, (draws, label) in enumerate(zip(kernel_draws(fit), labels, strict=True)):
         _intervals(ax, moves + 0.24 * (index - 0.5), draws[:, np.abs(moves)], index, label)
     ax.set(xticks=moves, xlabel="move (cells)", ylabel="probability")
-    ax.set_title(f"Kernel: {_INTERVALS}", fontsize="medium")
+    canvas.heading(ax, f"Kernel: {_INTERVALS}")
     canvas.log_y(ax)
-    ax.legend(frameon=False)
     return ax
 
 
@@ -65,8 +64,7 @@ def phi(fit: "Fit", *, ax: Axes | None = None) -> Axes:
         _draw_shape(ax, place, code, side)
     ax.set_xticks(range(SHAPES), [str(code) for code in codes], fontsize=min(8.0, 2 * side))
     ax.tick_params(axis="x", length=0, pad=3 * side + 8)
-    ax.set_title(f"{symbol} by shape: {_INTERVALS}", fontsize="medium")
-    ax.legend(loc="upper left", framealpha=1, edgecolor="none")
+    canvas.heading(ax, f"{symbol} by shape: {_INTERVALS}")
     return ax
 
 

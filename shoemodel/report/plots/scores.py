@@ -39,7 +39,7 @@ def shoe_scores(
             raise InputError(f"{label!r} and {labels[0]!r} were scored on different shoes.")
     names = sorted(table[labels[0]], key=table[labels[0]].__getitem__)
 
-    ax = canvas.one_axes(ax, (9.0, 4.4))
+    ax = canvas.one_axes(ax, (10.5, 4.4))
     places = np.arange(1, len(names) + 1)
     for index, label in enumerate(labels):
         colour = canvas.COLOURS[index % len(canvas.COLOURS)]
@@ -61,7 +61,7 @@ def shoe_scores(
         ax.set_xticks(places, [canvas.literal(name) for name in names], rotation=90, fontsize=7)
     order = f"{canvas.literal(labels[0])} score" if len(labels) > 1 else "score"
     ax.set(xlabel=f"held-out shoe, in order of {order}", ylabel="score", ylim=(0, None))
-    ax.legend(title="geometric mean", frameon=False, ncols=1 + len(labels) // 6, loc="upper left")
+    ax.legend(title="geometric mean", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     canvas.open_frame(ax)
     return ax
 

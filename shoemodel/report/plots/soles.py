@@ -57,7 +57,8 @@ def pooled_accidentals(shoes: Shoes, *, ax: Axes | None = None) -> Axes:
 def counts(shoes: Shoes, *, ax: Axes | None = None) -> Axes:
     """The histogram of the number of accidentals on a shoe."""
     values = shoes.counts
-    ticks = MaxNLocator(60, integer=True, steps=[1, 2, 5, 10]).tick_values(0, values.max() + 1)
+    bins = int(np.clip(4 * np.sqrt(len(values)), 10, 60))
+    ticks = MaxNLocator(bins, integer=True, steps=[1, 2, 5, 10]).tick_values(0, values.max() + 1)
     ax = canvas.one_axes(ax)
     ax.hist(
         values, (np.asarray(ticks) - 0.5).tolist(), color=canvas.BLUE, edgecolor="white", lw=0.5
