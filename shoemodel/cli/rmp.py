@@ -11,10 +11,12 @@ examples:
 """
 
 import argparse
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from shoemodel.cli.output import emit, say
 from shoemodel.data.atomic import check_writable
 from shoemodel.data.errors import InputError
 
@@ -79,10 +81,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     _check_flags(args)
+    # The sampler has its own threads, and OpenBLAS's would spin against them. NumPy reads this
+    # when it is first imported.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+    from shoemodel.cli.output import emit, say
     from shoemodel.data.prints import load_print
+    from shoemodel.evidence.average import Effort
     from shoemodel.evidence.likelihood_ratio import likelihood_ratio
-    from shoemodel.evidence.match_probability import match_probability
+    from shoemodel.evidence.match_probability import SIMULATIONS, answer, pose, settle
     from shoemodel.evidence.rule import MatchRule
 
     rule = MatchRule(args.radius_mm, args.missing)
@@ -92,20 +99,22 @@ def run(args: argparse.Namespace) -> None:
         args.contact, args.marks, length_mm=args.length_mm, visible=args.visible, **grid
     )
     _check_print(args, fits, scene_print)
-    shared = {"count": args.count, "seed": args.seed}
-    options = {
-        name: getattr(args, name)
-        for name in ("class_probability", "wear_probability", "method", "simulations")
-        if getattr(args, name) is not None
-    }
+    simulations = SIMULATIONS if args.simulations is None else args.simulations
+    factors = (args.class_probability, args.wear_probability)
+    question = pose(
+        fits[0], scene_print, rule, args.count, *factors, args.method, simulations, args.seed
+    )
     ratio = None
     if args.suspect:
         suspect = load_print(args.contact, args.suspect, length_mm=args.length_mm, **grid)
-        rates = {name: getattr(args, name) for name in _RATES}
-        ratio = likelihood_ratio(fits[0], scene_print, suspect, **rates, **shared)
-    result, *beside = (
-        match_probability(fit, scene_print, rule, **shared, **options) for fit in fits
-    )
+        options = {name: getattr(args, name) for name in (*_RATES, "count", "seed")}
+        ratio = likelihood_ratio(fits[0], scene_print, suspect, **options)
+    with ThreadPoolExecutor() as pool:
+        # One model samples while the other compiles. A thread cannot be interrupted, so plain
+        # Monte Carlo, which may run for hours, stays in this one.
+        each: Any = pool.map if args.method == "importance" else map
+        others = each(lambda fit: answer(replace(question, fit=fit), Effort()), fits[1:])
+        result, beside = settle(question), list(others)
 
     output, text = result.to_dict(), [str(result)]
     if beside:

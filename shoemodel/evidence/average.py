@@ -26,6 +26,7 @@ LN10 = float(np.log(10))
 
 _ROUND = 16 * BATCH
 _INTERVAL_DRAWS, _INTERVAL_SHOES, _COUNT_DRAWS = 256, 8, 16
+_INTERVAL_NOISE = 0.02  # the relative variance aimed at for each draw's chance
 _EVEN_SHARE = 0.15  # of the shoes go to draws chosen evenly, in case the guide misjudges them
 # Work is counted in array operations, not seconds, so that a seed gives one answer everywhere.
 _WORK = 2.5e9
@@ -35,7 +36,7 @@ _SHOE_WORK, _LINK_WORK = 5e4, 15
 class Effort(NamedTuple):
     """When to stop sampling, and whether to find the credible interval."""
 
-    log10_se: float = 0.01
+    log10_se: float = 0.015
     interval: bool = True
 
 
@@ -74,7 +75,7 @@ def average(
         value=float(log_terms.max() + np.log(totals.mean())) / LN10,
         se=se,
         draws_se=_batch_means_se(rough),
-        interval=sampler.interval() if effort.interval else None,
+        interval=sampler.interval(totals.var() / totals.mean() ** 2) if effort.interval else None,
         shoes=len(totals),
         component_shares=terms.sum(axis=0) / totals.sum(),
     )
@@ -153,14 +154,15 @@ class _Sampler:
         scale, components = self.quadrature.components(log_chance)
         return scale + log_weight, components
 
-    def interval(self) -> tuple[float, float]:
+    def interval(self, noise: float) -> tuple[float, float]:
         """Equal tails of the chance over draws of the parameters and of the counts' distribution.
 
-        Each draw's chance is itself estimated, which widens the interval a little.
+        Each draw's chance is itself estimated, which widens the interval a little. ``noise`` is
+        the relative variance of one shoe's estimate.
         """
         draws = min(self.surface.draws, _INTERVAL_DRAWS)
-        shoes = min(_INTERVAL_DRAWS * _INTERVAL_SHOES, self.affordable // 2) // draws
-        shoes = max(shoes, 2)
+        wanted = int(np.clip(np.ceil(noise / _INTERVAL_NOISE), 2, _INTERVAL_SHOES))
+        shoes = max(min(_INTERVAL_DRAWS * wanted, self.affordable // 2) // draws, 2)
         spaced = np.arange(draws) * self.surface.draws // draws
         scale, components = self.sample(np.repeat(spaced, shoes))
         weights = np.ones((draws, 1, 1))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 from shoemodel.data.errors import InputError, require_integer, require_number, require_seed, warn
 from shoemodel.data.shoes import Print
@@ -47,6 +47,22 @@ def match_probability(
     ``importance``, the default for a ``MatchRule``, reaches any probability. ``monte-carlo``
     simulates ``simulations`` shoes and counts the matches; it is the only method for other rules.
     """
+    factors = (class_probability, wear_probability)
+    return settle(pose(fit, scene_print, rule, count, *factors, method, simulations, seed))
+
+
+def pose(
+    fit: Fit,
+    scene_print: Print,
+    rule: Rule | None,
+    count: int | None,
+    class_probability: float | None,
+    wear_probability: float | None,
+    method: str | None,
+    simulations: int,
+    seed: int,
+) -> MatchProbability:
+    """A checked question: a result with no figures yet."""
     rule = MatchRule() if rule is None else rule
     if not callable(rule) or isinstance(rule, type):
         raise InputError(f"rule is {rule!r}; give MatchRule(radius_mm=3.0) or a function.")
@@ -54,7 +70,7 @@ def match_probability(
     method = method or ("importance" if standard else "monte-carlo")
     if method != "monte-carlo" and not (method == "importance" and standard):
         raise InputError(f"method is {method!r}; give monte-carlo, or importance with a MatchRule.")
-    question = MatchProbability(
+    return MatchProbability(
         fit=fit,
         scene_print=scene_print,
         rule=rule,
@@ -65,11 +81,23 @@ def match_probability(
         class_probability=_factor("class_probability", class_probability),
         wear_probability=_factor("wear_probability", wear_probability),
     )
+
+
+def settle(question: MatchProbability) -> MatchProbability:
+    """Answer a question, and raise its warnings."""
     result = answer(question, Effort())
-    fit.warn_if_unconverged()
+    question.fit.warn_if_unconverged()
     for caution in result.cautions:
         warn(caution)
     return result
+
+
+def ask_again(result: MatchProbability, effort: Effort, **changes: Any) -> MatchProbability:
+    """The same question with another rule or count. It raises no warnings."""
+    asked = "fit scene_print rule count seed method class_probability wear_probability"
+    question = {name: getattr(result, name) for name in asked.split()}
+    simulations = SIMULATIONS if result.hits is None else result.simulations
+    return answer(MatchProbability(**question | changes, simulations=simulations), effort)
 
 
 def answer(question: MatchProbability, effort: Effort) -> MatchProbability:

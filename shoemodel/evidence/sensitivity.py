@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from shoemodel.evidence.match_probability import ROUGH, SIMULATIONS, answer
+from shoemodel.evidence.match_probability import ROUGH, ask_again
 from shoemodel.evidence.plain import Rule
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule
@@ -31,13 +31,4 @@ def by_count(result: MatchProbability) -> list[tuple[int | None, MatchProbabilit
 def _varied(result: MatchProbability, rule: Rule, count: int | None) -> MatchProbability:
     if (rule, count) == (result.rule, result.count):
         return result
-    question = MatchProbability(
-        fit=result.fit,
-        scene_print=result.scene_print,
-        rule=rule,
-        count=count,
-        seed=result.seed,
-        method=result.method,
-        simulations=result.simulations if result.hits is not None else SIMULATIONS,
-    )
-    return answer(question, ROUGH)
+    return ask_again(result, ROUGH, rule=rule, count=count)
