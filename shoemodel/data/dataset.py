@@ -75,7 +75,7 @@ def load_shoes(
         )
     beyond = np.flatnonzero(~within_reach(support, points, reach))
     if len(beyond):
-        row, *others = beyond
+        row, *others = beyond.tolist()
         also = f" So are {len(others):,} more." if others else ""
         raise InputError(
             f"{table.place(row)}: the accidental at ({points[row, 0]:g}, {points[row, 1]:g}) on "
