@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from shoemodel.inference.chains import Chains
 from shoemodel.inference.checkpoint import Checkpoint, Progress

@@ -49,4 +49,4 @@ def test_published_fails_with_the_papers_misprinted_conditional_for_q(monkeypatc
         return right(tally, q).at[0].add(tally.fuller_than[0] * gammaln(q) / 4)
 
     monkeypatch.setattr(Tally, "sharing_terms", without_a_power_of_gamma)
-    assert "q" in outliers(Geweke("published", "no-phi").z_scores(sweeps=6))
+    assert "q, squared" in outliers(Geweke("published", "no-phi").z_scores(sweeps=6))
