@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import betaln, gammaln
 
+from shoemodel.data.errors import warn
 from shoemodel.data.shoes import Shoes
 from shoemodel.inference.assignments import redraw_z
 from shoemodel.inference.fit import Fit
@@ -22,12 +23,18 @@ from shoemodel.model.spec import Spec
 
 Draws = dict[str, np.ndarray]
 _LEAST_SHAPE = 0.1  # below this, a gamma variate can round to 0
+_SMALL_Q = 0.1
 
 
 @in_float64
 def log_density_traces(fit: Fit, spec: Spec, shoes: Shoes, seed: int) -> np.ndarray:
     """``[shoes, draws]``: one log weight for each posterior draw, chain after chain."""
     observed, draws = observe(Shoes(shoes.shoes, fit.support), spec), fit.parameters()
+    if "q" in draws and np.median(draws["q"]) < _SMALL_Q:
+        warn(
+            f"With q near {np.median(draws['q']):.2g}, most accidentals share a cell, which the "
+            "importance sampler seldom proposes. The score is likely too low, by more than its error."
+        )
     u, log_proposal = _propose_u(np.random.default_rng(seed), draws, observed)
     return (np.asarray(_over_z_proposal(seed, draws, u, observed)) - log_proposal).T
 
