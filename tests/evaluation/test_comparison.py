@@ -71,6 +71,7 @@ def test_a_sampled_model_is_scored_as_score_scores_it(tmp_path):
         assert result.scores["no-scores-kernel"][1] == pytest.approx(sm.score(fit, test).score)
 
 
+@pytest.mark.quick
 def test_it_resumes_after_an_interruption(tmp_path, fitted):
     class Interrupted(Flat):
         def fit(self, shoes):

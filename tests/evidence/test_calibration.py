@@ -82,6 +82,7 @@ def test_a_shoe_with_little_or_no_contact_is_still_tried(cells):
     assert result.fitted.observed[0] == pytest.approx(1 if cells else 0.0045, abs=0.003)
 
 
+@pytest.mark.quick
 def test_pooled_folds_are_one_calibration():
     shoes = shoes_from(FIT, 8)
     parts = [sm.calibrate(FIT, part, **SMALL) for part in (shoes[:3], shoes[3:])]
