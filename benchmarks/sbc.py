@@ -72,7 +72,7 @@ def main() -> None:
     panels = figure.subplots(2, 5, sharex=True, sharey=True).ravel()
     for ax, (name, values) in zip(panels, ranks(args.problems).items(), strict=True):
         ax.axhspan(*band, color="0.88", zorder=0)
-        counts, *_ = ax.hist(values, BINS, (0, KEPT + 1), color="#0072B2", rwidth=0.85)
+        counts, *_ = ax.hist(values, bins=BINS, range=(0, KEPT + 1), color="#0072B2", rwidth=0.85)
         p_value = stats.chisquare(counts).pvalue
         ax.set_title(f"{name}, p = {p_value:.2f}", fontsize=10)
         print(f"{name:18} p = {p_value:.3f}")
