@@ -12,6 +12,7 @@ examples:
 
 import argparse
 import os
+import textwrap
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -91,6 +92,7 @@ def run(args: argparse.Namespace) -> None:
     from shoemodel.evidence.likelihood_ratio import likelihood_ratio
     from shoemodel.evidence.match_probability import SIMULATIONS, answer, pose, settle
     from shoemodel.evidence.rule import MatchRule
+    from shoemodel.evidence.wording import BETWEEN_MODELS
 
     rule = MatchRule(args.radius_mm, args.missing)
     fits = _fits(args)
@@ -119,10 +121,8 @@ def run(args: argparse.Namespace) -> None:
     output, text = result.to_dict(), [str(result)]
     if beside:
         output["beside"] = [other.to_dict() for other in beside]
-        text += [
-            f"The less well calibrated {other.fit.model} model gives {other.figure}."
-            for other in beside
-        ]
+        figures = [f"The {other.fit.model} model gives {other.figure}." for other in beside]
+        text.append(textwrap.fill(" ".join([*figures, BETWEEN_MODELS]), 100))
     if ratio:
         output["likelihood_ratio"] = ratio.to_dict()
         text.append(str(ratio))

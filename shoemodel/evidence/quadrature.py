@@ -89,7 +89,7 @@ def for_population(counts: CountDistribution, marks: int) -> Quadrature:
     coefficients = np.zeros((len(counts.rungs), len(rates) + 2))
     coefficients[2:, 2:] = density * (1 + shape / means - (shape - 1) / rates)
     # The first two rungs hold exactly 0 and 1 accidentals: Q and Q + Q' at a rate of 0.
-    coefficients[:2, :2] = [[1, 0], [1 - 1 / _SMALL_RATE, 1 / _SMALL_RATE]]
+    coefficients[:2, :2] = np.array([[1, 0], [1 - 1 / _SMALL_RATE, 1 / _SMALL_RATE]])
     scales = counts.weights @ np.abs(coefficients) + 1e-250
     rates = np.concatenate([[_SMALL_RATE, 2 * _SMALL_RATE], rates])
     return Quadrature(rates, np.log(scales), coefficients / scales, counts.weights)

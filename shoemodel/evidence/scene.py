@@ -97,7 +97,7 @@ def check_marks(fit: Fit, scene_print: Print) -> None:
             )
 
 
-def _name(marks: Points, index: int) -> str:
+def _name(marks: Points, index: int | np.integer) -> str:
     return f"mark {index + 1} at ({marks[index, 0]:g}, {marks[index, 1]:g})"
 
 

@@ -1,5 +1,10 @@
 """Numbers as people read them. They come as log10, since they can be too small for a float."""
 
+BETWEEN_MODELS = (
+    "On real shoes, the clustered model understates the chance for marks far apart, and the full "
+    "model for marks close together. The larger figure is the cautious one."
+)
+
 _NAMES = {6: "million", 9: "billion", 12: "trillion"}
 
 

@@ -61,10 +61,12 @@ def test_users_text_stays_text_and_warnings_are_shown(tmp_path):
     attack = "<script>alert(1)</script>"
     fit = replace(small_fit(converged=False), credit=attack, source={attack: "00"})
     scene_print = sm.Print(CONTACT, [*MARKS, MARKS[0]], 60, sources={attack: "11"})
-    sm.write_report(sm.match_probability(fit, scene_print, count=2), tmp_path / "r.html")
+    other = sm.match_probability(small_fit("no-scores"), scene_print, count=2)
+    result = sm.match_probability(fit, scene_print, count=2)
+    sm.write_report(result, tmp_path / "r.html", beside=[other])
     page = Page(tmp_path / "r.html")
     assert "script" not in page.tags and page.text.count(attack) == 3
-    for words in ("Exactly 0", "Do not rely on this fit", "duplicates"):
+    for words in ("Exactly 0", "Do not rely on this fit", "duplicates", "no-scores model gives"):
         assert words in page.text
 
 

@@ -41,6 +41,7 @@ def write_report(
         marks=result.scene_print.marks,
         rule=result.rule if type(result.rule) is MatchRule else None,
         beside=beside,
+        between_models=wording.BETWEEN_MODELS,
         ratio=likelihood_ratio,
         cautions=_cautions(result, likelihood_ratio),
         by_radius=by_radius,
