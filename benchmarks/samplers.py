@@ -21,7 +21,8 @@ def main() -> None:
     shoes = sm.load_shoes(args.dataset) if args.dataset else sm.generate_shoes(336)
     short = {"chains": 2, "warmup": args.published_draws // 4, "draws": args.published_draws}
     print(
-        "| Sampler | Draws a chain | Total, s | Compiling, s | Sweep, ms | Worst R-hat | Worst ESS | ESS a second of sampling | Peak, MB |"
+        "| Sampler | Draws a chain | Total, s | Compiling, s | Sweep, ms | Worst R-hat "
+        "| Worst ESS | ESS a second of sampling | Peak, MB |"
     )
     print("|---" * 9 + "|")
     for sampler, options in (("tuned", {}), ("published", short)):

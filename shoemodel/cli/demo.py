@@ -74,12 +74,13 @@ def run(args: argparse.Namespace) -> None:
         },
         f"{fit.convergence.verdict}\n\n"
         f"Held-out score: {score.score:.2f}, against {uniform:.2f} for the uniform model.\n\n"
-        f"{match}\n\nAll of this is on generated shoes. Open {folder / 'report.html'} to read the report.",
+        f"{match}\n\nAll of this is on generated shoes. "
+        f"Open {folder / 'report.html'} to read the report.",
     )
 
 
 def _claim(folder: Path) -> None:
-    """Write only into a new folder or an earlier demo's, so that none of the user's files is lost."""
+    """Write only into a new folder or an earlier demo's, so that no other file is lost."""
     note = folder / _NOTE
     is_a_demo = note.is_file() and note.read_bytes().startswith(_ABOUT.encode()[:27])
     if folder.exists() and not is_a_demo and (folder.is_file() or any(folder.iterdir())):

@@ -55,7 +55,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-draws",
         type=int,
         metavar="N",
-        help="the cap on a run without --draws (default: 10,000; 2,000 for clustered; 20,000 for published)",
+        help="the cap on a run without --draws (default: 10,000; 2,000 for clustered; "
+        "20,000 for published)",
     )
     add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
     add(
@@ -105,7 +106,8 @@ def run(args: argparse.Namespace) -> None:
         checkpoint.unlink(missing_ok=True)
     empty = int((shoes.counts == 0).sum())
     say(
-        f"Fitting {model.name} to {len(shoes) - empty:,} shoes with {shoes.counts.sum():,} accidentals."
+        f"Fitting {model.name} to {len(shoes) - empty:,} shoes "
+        f"with {shoes.counts.sum():,} accidentals."
     )
     if empty and not args.empty_examined:
         say(f"Left out {empty:,} with no accidentals. If they were examined, add --empty-examined.")
@@ -160,5 +162,6 @@ def _join_hosts(args: argparse.Namespace) -> None:
         jax.distributed.initialize(args.coordinator, args.processes, args.process_id)
     except ValueError as error:
         raise InputError(
-            f"Cannot join the other processes ({error}). Give --coordinator, --processes and --process-id."
+            f"Cannot join the other processes ({error}). "
+            "Give --coordinator, --processes and --process-id."
         ) from None

@@ -63,7 +63,8 @@ def run(args: argparse.Namespace) -> None:
     )
     write_table(output, ("shoe", "x", "y"), rows)
     counts = [len(points) for points in shoes]
-    text = f"Wrote {sum(counts):,} accidentals on {len(shoes):,} shoe(s) to {output}, from the {fit.model} model."
+    text = f"Wrote {sum(counts):,} accidentals on {len(shoes):,} shoe(s) to {output}, "
+    text += f"from the {fit.model} model."
     if 0 in counts:
         text += f" {counts.count(0):,} shoe(s) have none, and so no row."
     emit(args, {"output": output, "model": fit.model, "counts": counts}, text)

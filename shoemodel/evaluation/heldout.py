@@ -1,8 +1,8 @@
 """The held-out density of the paper's model, by importance sampling over u and Z.
 
 Each Z is proposed in proportion to ``g k``, as in the paper. The paper proposes u from
-``Gamma(N, rate q sum g)``, whose tail is too light: its weights have infinite variance. Here u comes
-from the law that it would have if the shoe's cells were all alike, with the same sums of g and g^2.
+``Gamma(N, rate q sum g)``, whose tail is too light: its weights have infinite variance. Here u
+has the law that it would have if the shoe's cells were all alike, with the same sums of g and g^2.
 That is a beta prime, whose tail is no lighter than the target's. Without scores, the paper's
 proposal is the exact conditional and the weight does not vary.
 """
@@ -33,7 +33,7 @@ def log_density_traces(fit: Fit, spec: Spec, shoes: Shoes, seed: int) -> np.ndar
     if "q" in draws and np.median(draws["q"]) < _SMALL_Q:
         warn(
             f"With q near {np.median(draws['q']):.2g}, most accidentals share a cell, which the "
-            "importance sampler seldom proposes. The score is likely too low, by more than its error."
+            "importance sampler seldom proposes. The score is likely too low."
         )
     u, log_proposal = _propose_u(np.random.default_rng(seed), draws, observed)
     return (np.asarray(_over_z_proposal(seed, draws, u, observed)) - log_proposal).T

@@ -108,7 +108,8 @@ def _check(records: Record, first: int) -> None:
     if failed.any():
         sweep, chain = np.argwhere(failed.T)[0]
         raise SamplingError(
-            f"Chain {chain} met a log-density that is NaN or infinite in sweep {first + sweep + 1}. "
+            f"Chain {chain} met a log-density that is NaN or infinite in sweep "
+            f"{first + sweep + 1}. "
             "Check that each prior has a finite density on all of its support and is not extremely "
             "vague; in float32, try float64."
         )

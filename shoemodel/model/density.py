@@ -125,5 +125,5 @@ def shoe_log_likelihoods(
 
 
 def log_likelihood(parameters: Parameters, latents: Latents, observed: Observations) -> jax.Array:
-    """``log p(x, Z, u | parameters)`` of all shoes. It works under ``jit``, ``vmap`` and ``grad``."""
+    """``log p(x, Z, u | parameters)`` of all shoes, fit for ``jit``, ``vmap`` and ``grad``."""
     return jnp.sum(shoe_log_likelihoods(parameters, latents, observed))

@@ -1,9 +1,9 @@
 """The posterior in the tuned sampler's coordinates.
 
 The likelihood sees neither the scale of w nor that of phi, and ties u to both and to q. So the
-state holds ``log v``, where ``v = u q sum(g)``, in place of u. As ``d log v = d log u``, the density
-in these coordinates is u times that of ``model.density``, and depends on u and g only through
-``x = u g``::
+state holds ``log v``, where ``v = u q sum(g)``, in place of u. As ``d log v = d log u``, the
+density in these coordinates is u times that of ``model.density``, and depends on u and g only
+through ``x = u g``::
 
     prod_a Gamma(q + C) / Gamma(q) * (1 + x)^-q  *  prod_n x(Z_n) / (1 + x(Z_n)) * k(x_n - Z_n)
 """
