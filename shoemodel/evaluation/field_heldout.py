@@ -43,20 +43,25 @@ def log_density_traces(fit: Fit, shoes: Shoes, seed: int) -> np.ndarray:
     traces = np.empty((len(shoes), *batches.shape))
     for batch, chosen in enumerate(batches):
         some = {name: values[chosen] for name, values in parameters.items()}
-        weights, law = _weights_and_law(fit.support.shape, some)
+        weights = np.asarray(_kind_weights(some))
         for number, shoe in enumerate(shoes):
             rng = np.random.default_rng([seed, batch, int(shoe.fingerprint, 16)])
-            traces[number, batch] = _trace(rng, shoe, family, fit.support, np.asarray(weights), law)
+            traces[number, batch] = _trace(rng, shoe, family, fit.support, weights, some)
     whole = traces.reshape(len(shoes), batches.size)[:, : repeats * draws]
     return logsumexp(whole.reshape(len(shoes), repeats, draws), axis=1) - np.log(repeats)
 
 
-@partial(jax.jit, static_argnums=0)
-def _weights_and_law(grid: tuple[int, ...], parameters: Draw) -> tuple[jax.Array, Law]:
+@jax.jit
+def _kind_weights(parameters: Draw) -> jax.Array:
     """With draws on the last axis."""
-    weights = jax.vmap(lambda draw: jax.nn.softmax(kind_log_weights(draw)), out_axes=-1)(parameters)
-    laws = jax.vmap(partial(Law.of, grid), out_axes=-1)(parameters)
-    return weights, jax.tree.map(lambda part: part[..., 0, :].astype(jnp.float32), laws)
+    return jax.vmap(lambda draw: jax.nn.softmax(kind_log_weights(draw)), out_axes=-1)(parameters)
+
+
+@partial(jax.jit, static_argnums=0)
+def _law(grid: tuple[int, ...], parameters: Draw, count: int) -> Law:
+    """One shoe's, with draws on the last axis."""
+    laws = jax.vmap(lambda draw: Law.of(grid, draw, jnp.array([count])), out_axes=-1)(parameters)
+    return jax.tree.map(lambda part: part[..., 0, :].astype(jnp.float32), laws)
 
 
 def _trace(
@@ -65,7 +70,7 @@ def _trace(
     family: Clustered,
     support: Mask,
     kind_weights: np.ndarray,
-    law: Law,
+    parameters: dict[str, np.ndarray],
 ) -> np.ndarray:
     count, particles = len(shoe.accidentals), kind_weights.shape[1]
     surface, box = read_surface(shoe.contact), Box.around(support)
@@ -97,6 +102,7 @@ def _trace(
     parts = (patches, off_contact / total, on_contact / total, arisen)
     touching = shoe.contact[rows, columns].sum(axis=0)
     rough = jax.tree.map(lambda part: np.asarray(part, np.float32), (*parts, touching))
+    law = _law(support.shape, parameters, count)
     rungs = np.int32(min(_LEAST_RUNGS + count, _MOST_RUNGS))
     key = jax.random.key(rng.integers(2**32))
     log_weights = np.asarray(anneal(key, law, _likelihood(*rough), rungs), float)

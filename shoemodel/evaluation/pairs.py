@@ -21,8 +21,8 @@ EDGES_MM = (3.0, 6.0, 12.0, 24.0, 48.0)
 LENGTH_LIMITS_MM = (50.0, 500.0)
 MOST_BANDS, MOST_SIMULATIONS = 100, 10_000
 
-# Given its sole, a shoe's accidentals are independent. So the share of pairs in a band does not
-# depend on their number, and every simulated shoe can have enough to measure it well.
+# Given its sole, a shoe's accidentals are independent. So a sole made for any count can be given
+# enough points to measure its share of pairs in each band well.
 _POINTS_A_SOLE = 160
 _MOST_POINTS_WITHOUT_A_TREE = 1000
 

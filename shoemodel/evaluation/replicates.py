@@ -18,7 +18,7 @@ from shoemodel.data.errors import InputError
 from shoemodel.data.frame import Mask, Points
 from shoemodel.data.shoes import Shoe, Shoes
 from shoemodel.inference.fit import Fit
-from shoemodel.model.intensity import Draw, Family
+from shoemodel.model.intensity import Draw, Family, intensity_given_count
 from shoemodel.model.observations import check_grid
 from shoemodel.model.precision import in_float64
 
@@ -61,12 +61,13 @@ class FitReplicates:
 
     @in_float64
     def __call__(self, rng: np.random.Generator, shoe: Shoe, soles: int, points: int) -> Points:
-        """``[soles, points, 2]`` on the shoe's contact surface, whose accidentals are not read.
+        """``[soles, points, 2]`` from soles with the shoe's contact surface and count.
 
-        Every sole has a posterior draw, a field and scores of its own.
+        Every sole has a posterior draw, a field and scores of its own. Where the shoe's
+        accidentals lie is not read.
         """
         result = np.empty((soles, points, 2))
-        for index, sole in enumerate(islice(self._soles(rng, shoe.contact), soles)):
+        for index, sole in enumerate(islice(self._soles(rng, shoe), soles)):
             weights = sole.weights.ravel()[self.cells]
             if sole.q is not None:
                 weights *= rng.standard_gamma(float(sole.q), len(weights))
@@ -82,12 +83,13 @@ class FitReplicates:
                 result[index, :, axis] += _choose(rng, moves, points) - (len(half) - 1)
         return result + 1 - rng.random(result.shape)
 
-    def _soles(self, rng: np.random.Generator, contact: Mask) -> Iterator[_Sole]:
+    def _soles(self, rng: np.random.Generator, shoe: Shoe) -> Iterator[_Sole]:
+        setting = (shoe.contact, self.support, len(shoe.accidentals))
         while True:
             chosen = rng.integers(self.draw_count, size=_SOLES_A_CALL)
             draws = {name: values[chosen] for name, values in self.draws.items()}
             key_data = rng.integers(2**32, size=(_SOLES_A_CALL, 2), dtype=np.uint32)
-            laws = _with_fresh_fields(self.family, key_data, draws, contact, self.support)
+            laws = _with_fresh_fields(self.family, key_data, draws, *setting)
             weights, q, kappa_h, kappa_v = jax.device_get(laws)
             for row in range(_SOLES_A_CALL):
                 yield _Sole(weights[row], None if q is None else q[row], kappa_h[row], kappa_v[row])
@@ -122,10 +124,16 @@ def _choose(rng: np.random.Generator, totals: np.ndarray, count: int) -> np.ndar
 
 @partial(jax.jit, static_argnums=0)
 def _with_fresh_fields(
-    family: Family, key_data: jax.Array, draws: Draw, contact: jax.Array, support: jax.Array
+    family: Family,
+    key_data: jax.Array,
+    draws: Draw,
+    contact: jax.Array,
+    support: jax.Array,
+    count: int,
 ) -> tuple[jax.Array, jax.Array | None, jax.Array, jax.Array]:
     def one(data: jax.Array, draw: Draw) -> tuple:
-        weights, q, kappa_h, kappa_v, field = family.intensity(draw, contact, support)
+        intensity = intensity_given_count(family, draw, contact, support, count)
+        weights, q, kappa_h, kappa_v, field = intensity
         if field is not None:
             key = jax.random.wrap_key_data(data, impl="threefry2x32")
             values = field(jax.random.normal(key, (field.size,), weights.dtype))

@@ -8,7 +8,7 @@ import numpy as np
 from shoemodel.data.errors import InputError, require_integer, require_seed
 from shoemodel.data.frame import Mask, Points
 from shoemodel.inference.fit import Fit
-from shoemodel.model.intensity import Draw, Family
+from shoemodel.model.intensity import Draw, Family, intensity_given_count
 from shoemodel.model.observations import check_grid
 from shoemodel.model.precision import in_float64
 from shoemodel.model.simulate import simulate_accidentals
@@ -48,7 +48,7 @@ def simulate(
         # Sizes rise in steps of four, so that only a few are compiled.
         batch = _LEAST_BATCH * 4 ** int(np.ceil(np.log2(max(size / _LEAST_BATCH, 1)) / 2))
         draw = {name: values[pick] for name, values in draws.items()}
-        points = _one_shoe(fit.family, batch, seed, number, draw, *grids)
+        points = _one_shoe(fit.family, batch, seed, number, draw, *grids, size)
         simulated.append(np.asarray(points)[:size].copy())
     return simulated
 
@@ -56,12 +56,14 @@ def simulate(
 @partial(jax.jit, static_argnums=(0, 1))
 def _one_shoe(
     family: Family,
-    count: int,
+    batch: int,
     seed: int,
     number: int,
     draw: Draw,
     contact: jax.Array,
     support: jax.Array,
+    count: int,
 ) -> jax.Array:
     key = jax.random.fold_in(jax.random.key(seed), number)
-    return simulate_accidentals(key, family.intensity(draw, contact, support), count)
+    intensity = intensity_given_count(family, draw, contact, support, count)
+    return simulate_accidentals(key, intensity, batch)

@@ -35,6 +35,6 @@ class Event(Protocol):
         """The log chance, ``[shoes, rates]``, were the count Poisson with each of the rates.
 
         ``masses`` is ``[shoes, patches]`` and ``in_view`` is the window's mass on each shoe.
-        The rates may be complex.
+        The rates may be complex, and may have a row for each shoe.
         """
         ...

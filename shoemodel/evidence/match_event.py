@@ -73,7 +73,7 @@ class MatchEvent:
     def log_chance(self, masses: np.ndarray, in_view: np.ndarray, rates: np.ndarray) -> np.ndarray:
         if self.largest_split and self.count_is_fixed and masses.sum(axis=1).max() > 1:
             raise CrowdedDiscsError
-        cases = len(masses) * len(rates)
+        cases = len(masses) * rates.shape[-1]
         unpaired = np.zeros((self.missing + 1, cases), rates.dtype)
         unpaired[0] = 1
         # Charging each unpaired mark a typical mark's odds keeps the terms that matter in range.

@@ -136,8 +136,10 @@ def _by_importance(
 ) -> MatchProbability:
     fit, count, seed = question.fit, question.count, question.seed
     counts = fit.counts if count is None else count
-    event = MatchEvent.of(scene.marks, scene.cell_mm, rule, count_is_fixed=count is not None)
-    found = average(event, Surface(fit, scene.contact), counts, seed, effort)
+    surface = Surface(fit, scene.contact)
+    fixed = count is not None or surface.reads_count  # then each sampled shoe has its own
+    event = MatchEvent.of(scene.marks, scene.cell_mm, rule, count_is_fixed=fixed)
+    found = average(event, surface, counts, seed, effort)
     result = replace(
         question,
         log10_rmp=min(found.value, 0.0),

@@ -9,7 +9,14 @@ import numpy as np
 
 from shoemodel.data.frame import Mask
 from shoemodel.inference.fit import Fit
-from shoemodel.model.intensity import Draw, Family, Field
+from shoemodel.model.intensity import (
+    TYPICAL_COUNT,
+    Draw,
+    Family,
+    Field,
+    depends_on_count,
+    intensity_given_count,
+)
 from shoemodel.model.precision import in_float64
 
 BATCH = 64
@@ -37,19 +44,35 @@ class Surface:
         self.draws = self.centre = len(next(iter(self._table.values()), np.zeros(2))) - 1
         self._cells = np.flatnonzero(fit.support)
         self._contact = np.asarray(contact, bool)
-        self._field = None
-        if self.family.has_field:
-            centre = {name: values[-1] for name, values in self._table.items()}
-            self._field = _field(self.family, centre, self._contact, self.support)
+        self.reads_count = depends_on_count(self.family, self._table)
+        self._field: Field | None = None
+        self.centre_on(TYPICAL_COUNT)
         self.noise_size = 0 if self._field is None else self._field.size
 
     @in_float64
-    def weights(self, draws: np.ndarray, noise: np.ndarray) -> Weights:
-        """For at most ``BATCH`` draws, each with its own row of the field's noise."""
+    def centre_on(self, count: int) -> None:
+        """Give this count to the central field, and to shoes for which none is stated."""
+        self._count = count
+        if self.family.has_field:
+            centre = {name: values[-1] for name, values in self._table.items()}
+            self._field = _field(self.family, centre, self._contact, self.support, count)
+
+    @in_float64
+    def weights(
+        self, draws: np.ndarray, noise: np.ndarray, counts: np.ndarray | None = None
+    ) -> Weights:
+        """For at most ``BATCH`` draws, each with its own row of the field's noise and count."""
+        counts = np.full(len(draws), self._count) if counts is None else counts
         padded = np.arange(BATCH) % len(draws)  # one shape, so one compilation
         batch = {name: values[draws[padded]] for name, values in self._table.items()}
         parts = _weights(
-            self.family, batch, noise[padded], self._contact, self.support, self._cells
+            self.family,
+            batch,
+            noise[padded],
+            counts[padded],
+            self._contact,
+            self.support,
+            self._cells,
         )
         return jax.tree.map(lambda part: np.asarray(part)[: len(draws)], parts)
 
@@ -68,27 +91,30 @@ def _weights(
     family: Family,
     draws: Draw,
     noise: jax.Array,
+    counts: jax.Array,
     contact: jax.Array,
     support: jax.Array,
     cells: jax.Array,
 ) -> Weights:
-    def shared(draw: Draw) -> Weights:
-        intensity = family.intensity(draw, contact, support)
+    def shared(shoe: tuple[Draw, jax.Array]) -> Weights:
+        intensity = intensity_given_count(family, shoe[0], contact, support, shoe[1])
         kernel = jnp.outer(intensity.kappa_v, intensity.kappa_h).ravel()
         return Weights(intensity.weights.ravel()[cells], kernel, intensity.q)  # type: ignore[arg-type]
 
-    def own(draw: Draw, noise: jax.Array) -> jax.Array:
-        field = family.intensity(draw, contact, support).field
+    def own(draw: Draw, noise: jax.Array, count: jax.Array) -> jax.Array:
+        field = intensity_given_count(family, draw, contact, support, count).field
         return jnp.ones(1) if field is None else jnp.exp(field(noise).ravel()[cells])
 
     # On a CPU, look-ups are several times faster in a loop, and matrix products in a batch.
-    weights = jax.lax.map(shared, draws)
-    return weights._replace(cells=weights.cells * jax.vmap(own)(draws, noise))
+    weights = jax.lax.map(shared, (draws, counts))
+    return weights._replace(cells=weights.cells * jax.vmap(own)(draws, noise, counts))
 
 
 @partial(jax.jit, static_argnums=0)
-def _field(family: Family, draw: Draw, contact: jax.Array, support: jax.Array) -> Field | None:
-    return family.intensity(draw, contact, support).field
+def _field(
+    family: Family, draw: Draw, contact: jax.Array, support: jax.Array, count: int
+) -> Field | None:
+    return intensity_given_count(family, draw, contact, support, count).field
 
 
 @jax.jit

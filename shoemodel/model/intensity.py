@@ -3,13 +3,16 @@
 Simulation, predictive checks and match probabilities see a model only through this interface.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple, Protocol
+from collections.abc import Collection, Mapping
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 Draw = Mapping[str, jax.Array]
+
+TYPICAL_COUNT = 30
 
 
 class Field(Protocol):
@@ -60,6 +63,32 @@ class Family(Protocol):
     def intensity(self, draw: Draw, contact: jax.Array, support: jax.Array) -> Intensity:
         """Pure JAX. ``draw`` holds one draw of the fit's posterior variables."""
         ...
+
+
+@runtime_checkable
+class CountedFamily(Protocol):
+    """A family in which where a shoe's accidentals fall can depend on how many it has."""
+
+    def reads_count(self, variables: Collection[str]) -> bool:
+        """Whether it does so in a fit with these posterior variables."""
+        ...
+
+    def intensity(
+        self, draw: Draw, contact: jax.Array, support: jax.Array, count: ArrayLike = TYPICAL_COUNT
+    ) -> Intensity: ...
+
+
+def depends_on_count(family: Family, variables: Collection[str]) -> bool:
+    return isinstance(family, CountedFamily) and family.reads_count(variables)
+
+
+def intensity_given_count(
+    family: Family, draw: Draw, contact: jax.Array, support: jax.Array, count: ArrayLike
+) -> Intensity:
+    """The law of a shoe with ``count`` accidentals, in any family."""
+    if isinstance(family, CountedFamily):
+        return family.intensity(draw, contact, support, count)
+    return family.intensity(draw, contact, support)
 
 
 def draw_cell_weights(key: jax.Array, intensity: Intensity) -> jax.Array:

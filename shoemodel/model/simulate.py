@@ -24,7 +24,7 @@ def place_accidentals(
 
 
 def simulate_accidentals(key: jax.Array, intensity: Intensity, count: int) -> jax.Array:
-    """The ``count`` accidentals of one new shoe. Any leading part is a shoe with fewer."""
+    """``count`` accidentals of one new shoe. Given the shoe, they are independent."""
     shoe_key, place_key = jax.random.split(key)
     mu = draw_cell_weights(shoe_key, intensity)
     return place_accidentals(place_key, mu, intensity.kappa_h, intensity.kappa_v, count)

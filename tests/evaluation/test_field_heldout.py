@@ -24,7 +24,8 @@ CONTACT = np.random.default_rng(1).random(GRID) < 0.5
 CENTRES = np.array([(x + 0.5, y + 0.5) for y in range(1, 6) for x in range(5)])  # all in reach
 # So tiny a grid sees only the tail of the spectrum, and needs large sds to cluster.
 DRAWS = [
-    made_up_draw(GRID, field_sd=(2.0, 1.0), slope_sd=(1.0, 2.0), seed=seed) for seed in range(4)
+    made_up_draw(GRID, field_sd=(1.2, 0.7), slope_sd=(1.0, 2.0), trend=(-0.3, -0.2), seed=seed)
+    for seed in range(4)
 ]
 
 
@@ -60,7 +61,7 @@ def test_the_density_agrees_with_the_simulator(pair_chances):
 
     @jax.jit
     def simulate(keys):
-        intensity = FAMILY.intensity(DRAWS[0], CONTACT, SUPPORT)
+        intensity = FAMILY.intensity(DRAWS[0], CONTACT, SUPPORT, 2)
         return jax.vmap(lambda key: simulate_accidentals(key, intensity, 2))(keys)
 
     points = np.asarray(simulate(jax.random.split(jax.random.key(0), shoes)))
@@ -86,7 +87,7 @@ def test_a_crowded_shoe_agrees_with_averaging_over_the_prior():
 
     @jax.jit
     def brute_force(draw, noise, rows, columns):
-        intensity = family.intensity(draw, CONTACT, SUPPORT)
+        intensity = family.intensity(draw, CONTACT, SUPPORT, 16)
         logs = jax.numpy.log(intensity.weights)[None] + jax.vmap(intensity.field)(noise)
         density = smooth(jax.nn.softmax(logs, (1, 2)), intensity.kappa_h, intensity.kappa_v)
         return jax.numpy.log(density[:, rows + 1, columns + 1]).sum(axis=1)

@@ -78,7 +78,25 @@ def field_fit(model="no-scores"):
     return replace(small_fit(model), family=WithField(model, 6, 2))
 
 
-def landing_chances(fit, shoes, rng, contact=CONTACT):
+def field_strength(count):
+    return (12 / (count + 2)) ** 0.7
+
+
+@dataclass(frozen=True)
+class WithCountedField(WithField):
+    def reads_count(self, variables):
+        return True
+
+    def intensity(self, draw, contact, support, count=30):
+        intensity = super().intensity(draw, contact, support)
+        return intensity._replace(field=Bumps(field_strength(count) * intensity.field.basis))
+
+
+def counted_fit():
+    return replace(small_fit("no-scores"), family=WithCountedField("no-scores", 6, 2))
+
+
+def landing_chances(fit, shoes, rng, contact=CONTACT, counts=None):
     """Where each simulated shoe's accidentals land, on the grid padded by the reach."""
     draws, reach = fit.parameters(), fit.family.reach
     picks = rng.integers(len(draws["w"]), size=shoes)
@@ -88,7 +106,10 @@ def landing_chances(fit, shoes, rng, contact=CONTACT):
     if "q" in draws:
         mu *= rng.gamma(draws["q"][picks, None, None], size=mu.shape)
     if fit.family.has_field:
-        mu *= np.exp(np.tensordot(rng.normal(size=(shoes, len(bumps()))), bumps(), 1))
+        noise = rng.normal(size=(shoes, len(bumps())))
+        if isinstance(fit.family, WithCountedField):
+            noise *= field_strength(counts)[:, None]
+        mu *= np.exp(np.tensordot(noise, bumps(), 1))
     mu /= mu.sum(axis=(1, 2), keepdims=True)
     if not reach:
         return mu
@@ -103,7 +124,7 @@ def landing_chances(fit, shoes, rng, contact=CONTACT):
 
 def simulated_shoes(fit, shoes, count, rng, contact=CONTACT):
     counts = fit.counts.sample(rng, shoes) if count is None else np.full(shoes, count)
-    landed = landing_chances(fit, shoes, rng, contact)
+    landed = landing_chances(fit, shoes, rng, contact, counts)
     for chances, size in zip(landed.reshape(shoes, -1).cumsum(axis=1), counts, strict=True):
         rows, columns = np.divmod(np.searchsorted(chances, rng.random(size)), landed.shape[2])
         yield np.column_stack([columns, rows]) - fit.family.reach + rng.random((size, 2))

@@ -12,7 +12,15 @@ from shoemodel.evidence.observation import MarksEvent, Observation
 from shoemodel.evidence.scene import Scene
 from shoemodel.evidence.surface import Surface
 from tests.evidence import cases
-from tests.evidence.cases import CELL_MM, ROWS, field_fit, small_fit, small_print, uniform_fit
+from tests.evidence.cases import (
+    CELL_MM,
+    ROWS,
+    counted_fit,
+    field_fit,
+    small_fit,
+    small_print,
+    uniform_fit,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
 
@@ -62,6 +70,8 @@ def test_dropped_pairings_give_a_labelled_lower_bound(monkeypatch):
         (small_fit(), 12, ROWS < 6),
         (field_fit(), 15, None),
         (field_fit(), None, ROWS < 6),
+        (counted_fit(), 4, None),
+        (counted_fit(), None, ROWS < 6),
     ],
 )
 def test_the_denominator_is_the_numerators_mean_over_shoes(fit, count, visible):

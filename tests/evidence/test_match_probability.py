@@ -12,7 +12,14 @@ import shoemodel as sm
 from shoemodel.evidence import match_event
 from shoemodel.evidence.discs import disc_pieces
 from tests.evidence import cases
-from tests.evidence.cases import CELL_MM, field_fit, small_fit, small_print, uniform_fit
+from tests.evidence.cases import (
+    CELL_MM,
+    counted_fit,
+    field_fit,
+    small_fit,
+    small_print,
+    uniform_fit,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
 
@@ -132,7 +139,9 @@ def test_a_field_agrees_with_quadrature_far_beyond_simulation():
 
 
 @pytest.mark.parametrize(
-    "fit", [small_fit(), field_fit(), field_fit("full")], ids=["scores", "field", "both"]
+    "fit",
+    [small_fit(), field_fit(), field_fit("full"), counted_fit()],
+    ids=["scores", "field", "both", "counted"],
 )
 @pytest.mark.parametrize("count", [None, 40])
 def test_it_agrees_with_simulated_shoes(fit, count):

@@ -17,8 +17,10 @@ from shoemodel.inference.clustered.hamiltonian import (
     where_by_shoe,
 )
 from shoemodel.inference.clustered.patches import FieldLikelihood, Latents, posterior_scales
+from shoemodel.model.clustered.crowding import field_sds
 from shoemodel.model.clustered.field import place_amplitudes, place_sds, wave_sds
 from shoemodel.model.intensity import Draw
+from shoemodel.model.observations import Array
 
 # Drawn afresh for each trajectory: one that always turned by pi would only flip signs.
 _STEPS = (8, 32)
@@ -26,19 +28,19 @@ _CLIMBS = 60
 
 
 class Fields(NamedTuple):
-    shared: jax.Array  # place_effect, field_sd and slope_sd, unconstrained
+    shared: jax.Array  # place_effect, the sds and their trends, unconstrained
     noise: Latents  # standard normal under the prior
 
 
 class Law(NamedTuple):
-    """The prior of a shoe's amplitudes. The last axis has length 1."""
+    """The prior of each shoe's amplitudes. Only the waves' sds differ between shoes."""
 
     place: jax.Array  # the mean of the waves
     sds: Latents
 
     @classmethod
-    def of(cls, grid: tuple[int, ...], draw: Draw) -> "Law":
-        sds = Latents(wave_sds(grid, draw["field_sd"])[..., None], draw["slope_sd"][:, None])
+    def of(cls, grid: tuple[int, ...], draw: Draw, counts: Array) -> "Law":
+        sds = Latents(wave_sds(grid, field_sds(draw, counts)), draw["slope_sd"][:, None])
         return cls(place_amplitudes(grid, draw["place_effect"])[..., None], sds)
 
     def amplitudes(self, noise: Latents) -> Latents:
@@ -80,16 +82,23 @@ class Frame(NamedTuple):
         return cls(law.sds, mode, drift, scales)
 
     def centre(self, sds: Latents) -> Latents:
-        return self.mode + self.drift * jax.tree.map(jnp.log, sds / self.sds)
+        """The ratio stands in for ``log(sds / self.sds) / 2``, which is slower."""
+        return self.mode + self.drift * ((sds - self.sds) / (sds + self.sds)).times(2)
+
+    def centre_slope(self, sds: Latents) -> Latents:
+        """The derivative of ``centre``."""
+        total = sds + self.sds
+        return (self.drift * self.sds / (total * total)).times(4)
 
 
 @dataclass(frozen=True)
 class FieldMoves:
     group: Group
     grid: tuple[int, ...]
+    counts: Array
 
     def law(self, shared: jax.Array) -> Law:
-        return Law.of(self.grid, self.group.constrain(shared))
+        return Law.of(self.grid, self.group.constrain(shared), self.counts)
 
     def amplitudes(self, fields: Fields) -> Latents:
         return self.law(fields.shared).amplitudes(fields.noise)
@@ -117,15 +126,18 @@ class FieldMoves:
 
         def prior_and_law(shift: jax.Array) -> tuple[jax.Array, Law]:
             shared = shifted(shift)
-            return cast((self.group.log_prob(shared), self.law(shared)), jnp.float32)
+            prior, draw = self.group.log_prob(shared), self.group.constrain(shared)
+            prior, draw = cast((prior, draw), jnp.float32)
+            return prior, Law.of(self.grid, draw, self.counts)
 
         def force_at(position: Point) -> tuple[Point, tuple]:
             (prior, law), pull_back = jax.vjp(prior_and_law, position.shared)
             noise = rough.centre(law.sds) + position.own
             _, by_amplitude = rough_likelihood(law.amplitudes(noise))
             by_noise = law.sds * by_amplitude - noise
-            by_sd = by_amplitude * noise + by_noise * rough.drift / law.sds
-            by_law = jax.tree.map(_over_shoes, Law(by_amplitude.waves, by_sd))
+            by_sd = by_amplitude * noise + by_noise * rough.centre_slope(law.sds)
+            by_sd = Latents(by_sd.waves, _over_shoes(by_sd.slopes))
+            by_law = Law(_over_shoes(by_amplitude.waves), by_sd)
             (shared,) = pull_back((jnp.ones_like(prior), by_law))
             return Point(by_noise + position.own, shared), ()
 
@@ -167,19 +179,19 @@ class FieldMoves:
         prior, draw = self.group.priors[0], self.group.constrain(fields.shared)
         old = draw[prior.name]
         rows, columns = old.shape
-        sds = wave_sds(self.grid, draw["field_sd"])[:rows, :columns]
-        noise_per_effect = jnp.asarray(place_sds(self.grid), old.dtype) / sds
+        sds = self.law(fields.shared).sds.waves[:rows, :columns]
+        noise_per_effect = jnp.asarray(place_sds(self.grid), old.dtype)[..., None] / sds
         noise = fields.noise.waves[:rows, :columns]
 
-        precision = noise.shape[-1] * noise_per_effect**2 + spread**-2
-        slope = noise_per_effect * noise.sum(axis=-1) - (old - centre) / spread**2
+        precision = jnp.sum(noise_per_effect**2, axis=-1) + spread**-2
+        slope = jnp.sum(noise_per_effect * noise, axis=-1) - (old - centre) / spread**2
         jitter = jax.random.normal(normal_key, old.shape, old.dtype)
         new = old + slope / precision + jitter / jnp.sqrt(precision)
 
         def excess(effect: jax.Array) -> jax.Array:
             return prior.log_prob(effect) + jnp.sum(((effect - centre) / spread) ** 2) / 2
 
-        shift = ((old - new) * noise_per_effect)[..., None]
+        shift = (old - new)[..., None] * noise_per_effect
         proposal = Fields(
             fields.shared.at[: old.size].set(prior.unconstrain(new).ravel()),
             Latents(fields.noise.waves.at[:rows, :columns].add(shift), fields.noise.slopes),

@@ -63,7 +63,7 @@ class Latents:
     def __truediv__(self, other: "Latents") -> "Latents":
         return jax.tree.map(jnp.divide, self, other)
 
-    def times(self, factor: jax.Array) -> "Latents":
+    def times(self, factor: jax.Array | float) -> "Latents":
         """``factor`` is one number, or one for each shoe."""
         return jax.tree.map(lambda part: part * jnp.broadcast_to(factor, part.shape), self)
 

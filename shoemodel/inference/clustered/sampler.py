@@ -21,7 +21,7 @@ from shoemodel.model.clustered.field import SCALES, SLOPES, place_sds
 from shoemodel.model.observations import Array
 from shoemodel.model.prior import Prior
 
-_SDS = len(SCALES) + len(SLOPES)
+_SDS = 2 * len(SCALES) + len(SLOPES)  # with their trends
 _TARGET_ACCEPTANCE = 0.75
 _LONGEST_STEPS = (0.35, 0.24)
 _FIRST_STEP = 0.1
@@ -59,8 +59,11 @@ class ClusteredSampler:
         return Group(self.priors[: len(EFFECT_SIZES)])
 
     @property
-    def moves(self) -> FieldMoves:
-        return FieldMoves(Group(self.priors[len(EFFECT_SIZES) :]), self.grid)
+    def shared(self) -> Group:
+        return Group(self.priors[len(EFFECT_SIZES) :])
+
+    def moves(self, data: Cells) -> FieldMoves:
+        return FieldMoves(self.shared, self.grid, data.patches.counts)
 
     def prepare(self, shoes: Shoes) -> Cells:
         return read_cells(shoes, self.family)
@@ -69,7 +72,7 @@ class ClusteredSampler:
         rng = np.random.default_rng(seed)
         mode, covariance = approximate_effects(self.effects, data)
         factor = self._shared_factor(data)
-        shared = self.moves.group.centre() + 2 * factor @ rng.normal(size=len(factor))
+        shared = self.shared.centre() + 2 * factor @ rng.normal(size=len(factor))
         frame = _frame(self, mode, shared, data)
         scatter = jax.tree.map(lambda scale: scale * rng.normal(size=scale.shape), frame.scales)
         return State(
@@ -79,7 +82,7 @@ class ClusteredSampler:
         )
 
     def first_tuning(self, data: Cells) -> Tuning:
-        group = self.moves.group
+        group = self.shared
         centre, stretch = self._typical_place()
         mode, covariance = approximate_effects(self.effects, data)
         spread = np.abs(stretch) * group.spread()[: centre.size].reshape(centre.shape)
@@ -102,7 +105,7 @@ class ClusteredSampler:
         self, key: jax.Array, state: State, tuning: Tuning, data: Cells, gain: jax.Array
     ) -> tuple[State, Record]:
         keys = iter(jax.random.split(key, 6))
-        patches, moves, dtype = data.patches, self.moves, state.effects.dtype
+        patches, moves, dtype = data.patches, self.moves(data), state.effects.dtype
         steps = jnp.exp(state.log_steps) * jax.random.uniform(next(keys), (2,), dtype, 0.6, 1.0)
         kind_weights = jax.nn.softmax(kind_log_weights(self.effects.constrain(state.effects)))
         tilts = self._tilts(state.fields, data)
@@ -127,7 +130,7 @@ class ClusteredSampler:
         chances = jnp.stack([field_chance, effect_chance])
         log_steps = state.log_steps + gain * (chances - _TARGET_ACCEPTANCE)
         log_steps = jnp.minimum(log_steps, jnp.log(jnp.asarray(_LONGEST_STEPS, dtype)))
-        density = regression.log_density(self.effects, free) + moves.group.log_prob(moved.shared)
+        density = regression.log_density(self.effects, free) + self.shared.log_prob(moved.shared)
         stats = {
             "field_acceptance": field_chance,
             "field_step_size": steps[0],
@@ -135,23 +138,23 @@ class ClusteredSampler:
             "effect_step_size": steps[1],
             "failed": ~jnp.isfinite(density),
         }
-        draw = self.effects.constrain(free) | moves.group.constrain(moved.shared)
+        draw = self.effects.constrain(free) | self.shared.constrain(moved.shared)
         return State(free, moved, log_steps), Record(draw, stats, (free, moved.shared))
 
     def _tilts(self, state: Fields, data: Cells) -> jax.Array:
         """The exponential of place and field in every slot."""
-        amplitudes = self.moves.amplitudes(state)
+        amplitudes = self.moves(data).amplitudes(state)
         tilt = jnp.exp(data.patches.field(amplitudes))
         return jnp.stack([tilt, tilt * jnp.exp(amplitudes.slopes[0])[None, None]])
 
     def _typical_place(self) -> tuple[np.ndarray, np.ndarray]:
         """The prior median of place_effect, and its derivative by the unconstrained value."""
-        prior = self.moves.group.priors[0]
+        prior = self.shared.priors[0]
         return prior.constrain_with_slope(Group((prior,)).centre().reshape(prior.shape))
 
     def _shared_factor(self, data: Cells) -> np.ndarray:
         """Place by its curvature given the fields, and a first guess for the sds."""
-        group, patches = self.moves.group, data.patches
+        group, patches = self.shared, data.patches
         slots = np.asarray(jax.jit(Cells.plain_origins)(data)[0])
         _, rows, columns, _ = np.unravel_index(slots, (2, *patches.wide.shape))
         sds = place_sds(self.grid)
@@ -172,7 +175,7 @@ class ClusteredSampler:
 def _frame(sampler: ClusteredSampler, free: Array, shared: Array, cells: Cells) -> Frame:
     kind_weights = jax.nn.softmax(kind_log_weights(sampler.effects.constrain(jnp.asarray(free))))
     likelihood = cells.likelihood(kind_weights, cells.plain_origins()[0])
-    return Frame.at_mode(sampler.moves.law(jnp.asarray(shared)), likelihood)
+    return Frame.at_mode(sampler.moves(cells).law(jnp.asarray(shared)), likelihood)
 
 
 def _draw_origins(

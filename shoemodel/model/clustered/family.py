@@ -1,12 +1,15 @@
 """The clustered model's specification."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from shoemodel.model.clustered.contact import EFFECT_SIZES, kind_log_weights, read_surface
+from shoemodel.model.clustered.crowding import TREND, field_sds
 from shoemodel.model.clustered.field import (
     SCALES,
     SLOPES,
@@ -15,7 +18,7 @@ from shoemodel.model.clustered.field import (
     place_counts,
     sum_of_waves,
 )
-from shoemodel.model.intensity import Draw, Intensity
+from shoemodel.model.intensity import TYPICAL_COUNT, Draw, Intensity
 
 DIMS = {
     "shape_effect": ["shape"],
@@ -25,6 +28,7 @@ DIMS = {
     "place_effect": ["row_wave", "column_wave"],
     "field_sd": ["scale"],
     "slope_sd": ["slope"],
+    TREND: ["scale"],
 }
 
 
@@ -34,6 +38,7 @@ def parameter_shapes(grid: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
         "place_effect": place_counts(grid),
         "field_sd": (len(SCALES),),
         "slope_sd": (len(SLOPES),),
+        TREND: (len(SCALES),),
     }
 
 
@@ -62,12 +67,17 @@ class Clustered:
         offsets = np.arange(self.reach + 1)
         return (1 - self.stray) * (offsets == 0) + self.stray / (2 * self.reach + 1)
 
-    def intensity(self, draw: Draw, contact: jax.Array, support: jax.Array) -> Intensity:
-        draw = {name: jnp.asarray(draw[name]).astype(float) for name in DIMS}
+    def reads_count(self, variables: Collection[str]) -> bool:
+        return TREND in variables
+
+    def intensity(
+        self, draw: Draw, contact: jax.Array, support: jax.Array, count: ArrayLike = TYPICAL_COUNT
+    ) -> Intensity:
+        draw = {name: jnp.asarray(draw[name]).astype(float) for name in DIMS if name in draw}
         kinds, wide = read_surface(contact)
         place = sum_of_waves(kinds.shape, place_amplitudes(kinds.shape, draw["place_effect"]))
         weights = jax.nn.softmax(kind_log_weights(draw)[kinds] + place, (0, 1), where=support)
         touching = jnp.asarray(contact).astype(float)
         kappa = jnp.asarray(self.kappa, weights.dtype)
-        field = ShoeField.of(draw["field_sd"], draw["slope_sd"], touching, wide)
+        field = ShoeField.of(field_sds(draw, count), draw["slope_sd"], touching, wide)
         return Intensity(weights, q=None, kappa_h=kappa, kappa_v=kappa, field=field)

@@ -59,13 +59,16 @@ def spectrum(grid: tuple[int, ...], length: float) -> np.ndarray:
 
 
 def wave_sds(grid: tuple[int, ...], field_sd: jax.Array) -> jax.Array:
-    """The sd of each wave's amplitude on one shoe, given the sd of the field at each scale."""
+    """The sd of each wave's amplitude, given the sd of the field at each scale.
+
+    Further axes of ``field_sd``, such as one for shoes, follow the two of the waves.
+    """
     mixtures = [
         sum(share * spectrum(grid, length) for length, share in scale.items())
         for scale in SCALES.values()
     ]
     spectra = jnp.asarray(np.array(mixtures), field_sd.dtype)
-    return jnp.sqrt(jnp.sum(field_sd[:, None, None] ** 2 * spectra, axis=0))
+    return jnp.sqrt(jnp.tensordot(spectra, field_sd**2, (0, 0), precision="highest"))
 
 
 def place_sds(grid: tuple[int, ...]) -> np.ndarray:

@@ -14,7 +14,8 @@ class ClusteredPriors:
     """NumPyro distributions for the clustered model.
 
     A scalar distribution serves each element of a parameter independently. The effects add to a
-    cell's log-weight. The two sds must be positive.
+    cell's log-weight. The two sds must be positive. ``field_sd`` is that of a shoe with 30
+    accidentals, and ``field_sd_trend`` the slope of its log on the log of the count.
     """
 
     shape_effect: Any = field(default_factory=lambda: dist.Normal(0.0, 1.0))
@@ -24,6 +25,7 @@ class ClusteredPriors:
     place_effect: Any = field(default_factory=lambda: dist.Normal(0.0, 0.5))
     field_sd: Any = field(default_factory=lambda: dist.Gamma(3.0, 4.0))
     slope_sd: Any = field(default_factory=lambda: dist.Gamma(3.0, 4.0))
+    field_sd_trend: Any = field(default_factory=lambda: dist.Normal(0.0, 0.5))
 
     def checked(self, grid: tuple[int, ...]) -> tuple[Prior, ...]:
         """Every parameter's prior. One of the wrong shape or support is refused by name."""

@@ -27,8 +27,9 @@ FAMILY = Clustered(kernel_reach=1, stray=0.4)
 PRIORS = sm.ClusteredPriors(
     near_effect=dist.Uniform(-1.0, 2.0),
     place_effect=dist.Laplace(0.5, 2.0),
-    field_sd=dist.LogNormal(0.5, 0.4),
+    field_sd=dist.LogNormal(0.2, 0.4),
     slope_sd=dist.Gamma(4.0, 3.0),
+    field_sd_trend=dist.Normal(-0.2, 0.3),
 )
 SUPPORT = np.zeros(GRID, bool)
 SUPPORT[4:, 1:7] = True
@@ -53,23 +54,23 @@ def flat_noise(state):
 def log_chances(draw, state):
     """Of each landing cell, on each accidental's shoe."""
 
-    def one_shoe(contact, noise):
-        intensity = FAMILY.intensity(draw, contact, SUPPORT)
+    def one_shoe(contact, count, noise):
+        intensity = FAMILY.intensity(draw, contact, SUPPORT, count)
         mu = intensity.weights * jnp.exp(intensity.field(noise))
         density = smooth(mu / mu.sum(), intensity.kappa_h, intensity.kappa_v)
         return jnp.log(density[LANDINGS[:, 0], LANDINGS[:, 1]])
 
-    return jax.vmap(one_shoe)(CONTACTS, flat_noise(state))[OWNER]
+    return jax.vmap(one_shoe)(CONTACTS, np.array(COUNTS), flat_noise(state))[OWNER]
 
 
 def exact_start(key, sampler):
-    keys = iter(jax.random.split(key, 9))
+    keys = iter(jax.random.split(key, len(sampler.priors) + 2))
     draw = {prior.name: prior.sample(next(keys)) for prior in sampler.priors}
     noise = Latents(
         jax.random.normal(next(keys), (*wave_counts(GRID), len(COUNTS))),
         jax.random.normal(next(keys), (2, len(COUNTS))),
     )
-    fields = Fields(sampler.moves.group.unconstrain(draw), noise)
+    fields = Fields(sampler.shared.unconstrain(draw), noise)
     return draw, State(sampler.effects.unconstrain(draw), fields, jnp.log(jnp.array([0.3, 0.2])))
 
 

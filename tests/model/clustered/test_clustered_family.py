@@ -42,9 +42,9 @@ def test_contact_effects_follow_their_definition():
 
 
 @jax.jit
-def covariance_with(draw, contact, row, column):
+def covariance_with(draw, contact, row, column, count=30):
     """The field is linear in standard normal noise, so its covariance is A A'."""
-    field = Clustered().intensity(draw, contact, contact | True).field
+    field = Clustered().intensity(draw, contact, contact | True, count).field
     noise = jax.numpy.zeros(field.size)
     return field(jax.grad(lambda noise: field(noise)[row, column])(noise))
 
@@ -77,6 +77,13 @@ def test_the_field_has_the_stated_covariance(field_sd, mixture, tolerance):
         for length, variance in mixture.items()
     )
     np.testing.assert_allclose(found, expected, atol=tolerance * expected.max())
+
+
+@pytest.mark.parametrize(("scale", "count", "factor"), [(0, 6, 16), (1, 6, 4), (1, 126, 0.25)])
+def test_each_variance_is_a_power_of_the_count(scale, count, factor):
+    draw = made_up_draw(SHAPE, field_sd=np.eye(2)[scale], slope_sd=(0.0, 0.0), trend=(-1.0, -0.5))
+    found, typical = (covariance_with(draw, np.ones(SHAPE, bool), 100, 49, n) for n in (count, 30))
+    np.testing.assert_allclose(found, factor * typical, atol=1e-4)
 
 
 def test_the_slope_on_contact_ties_all_contact_together():
