@@ -100,7 +100,11 @@ class Model:
 
     def log_density(self, shoes: Shoes) -> LogDensity:
         """The augmented posterior's log-density, for ``jit``, ``vmap`` and ``grad``."""
-        sampler = self._papers_sampler(shoes, "log_density")
+        sampler = sampler_for(self.family, self.priors, "tuned", shoes.support)
+        if not isinstance(sampler, Tuned):
+            raise InputError(
+                f"log_density serves the paper's model and its variants, not {self.name}."
+            )
         return LogDensity.of(shoes, sampler.spec, sampler.priors)
 
     def prior_predictive(self, shoes: Shoes, *, draws: int = 200, seed: int = 0) -> Fit:
@@ -108,14 +112,5 @@ class Model:
 
         Only the support and the distribution of counts come from ``shoes``.
         """
-        sampler = self._papers_sampler(shoes, "prior_predictive")
         draws = require_integer("draws", draws, 1, MAX_SWEEPS)
-        return prior_fit(sampler.spec, sampler.priors, shoes, draws, require_seed(seed))
-
-    def _papers_sampler(self, shoes: Shoes, purpose: str) -> Tuned:
-        sampler = sampler_for(self.family, self.priors, "tuned", shoes.support)
-        if not isinstance(sampler, Tuned):
-            raise InputError(
-                f"{purpose} serves the paper's model and its variants, not {self.name}."
-            )
-        return sampler
+        return prior_fit(self.family, self.priors, shoes, draws, require_seed(seed))

@@ -3,6 +3,7 @@
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import shoemodel as sm
 from tests.clustered_fits import fit_of, made_up_draw
@@ -10,7 +11,8 @@ from tests.clustered_fits import fit_of, made_up_draw
 pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.ConvergenceWarning")
 
 GRID = (48, 26)
-TRUTH = made_up_draw(GRID, field_sd=(0.7, 1.2), slope_sd=(0.9, 1.0))
+TRUTH = made_up_draw(GRID, field_sd=(0.7, 1.2), slope_sd=(0.9, 1.0), trend=(-0.2, -0.5))
+COUNTS = (8, 20, 32, 70) * 20
 PRIORS = sm.ClusteredPriors(field_sd=dist.LogNormal(-1.0, 1.5), wide_effect=dist.Uniform(-0.9, 0.9))
 
 
@@ -19,8 +21,10 @@ def shoes():
     soles = sm.generate_shoes(80, shape=GRID)
     truth = fit_of([TRUTH], soles.support)
     marked = (
-        sm.Shoe(sole.name, sole.contact, sm.simulate(truth, sole.contact, count=30, seed=seed)[0])
-        for seed, sole in enumerate(soles)
+        sm.Shoe(
+            sole.name, sole.contact, sm.simulate(truth, sole.contact, count=count, seed=seed)[0]
+        )
+        for seed, (sole, count) in enumerate(zip(soles, COUNTS, strict=True))
     )
     return sm.Shoes(tuple(marked), soles.support).split(test=20)
 
@@ -34,9 +38,10 @@ def fit(shoes):
 
 def test_the_sds_are_recovered(fit):
     draws = fit.parameters()
-    for name in ("field_sd", "slope_sd"):
+    for name in ("field_sd", "slope_sd", "field_sd_trend"):
         assert (abs(draws[name].mean(axis=0) - TRUTH[name]) < 4 * draws[name].std(axis=0)).all()
     assert draws["field_sd"].std(axis=0).max() < 0.2
+    assert draws["field_sd_trend"][:, 1].std() < 0.2
     assert fit.convergence.r_hat < 1.2
 
 
@@ -51,8 +56,16 @@ def test_the_score_beats_the_true_parameters_without_a_field(fit, shoes):
         sm.score(one, shoes[1], draws=64).score
         for one in (fit, fit_of([TRUTH], fit.support), fit_of([flat], fit.support))
     )
-    assert found > 1.1 * fieldless
+    assert abs(found - true) < (true - fieldless) / 2
     assert found == pytest.approx(true, rel=0.04)
+
+
+def test_prior_draws_follow_the_swapped_priors_and_simulate(shoes):
+    prior = sm.Model("clustered", priors=PRIORS).prior_predictive(shoes[0], draws=500)
+    draws = prior.parameters()
+    assert stats.kstest(np.log(draws["field_sd"]).ravel(), "norm", (-1.0, 1.5)).pvalue > 1e-4
+    assert stats.kstest(draws["field_sd_trend"].ravel(), "norm", (0.0, 0.5)).pvalue > 1e-4
+    assert np.isfinite(sm.simulate(prior, shoes[0][0].contact, count=5, shoes=20)).all()
 
 
 def test_a_saved_fit_simulates_the_same(fit, shoes, tmp_path):
