@@ -3,6 +3,8 @@
 Groups: ``posterior`` and ``sample_stats`` as ArviZ defines them, ``constant_data`` with the
 support, ``count_distribution``, and ``training`` with the shoes' fingerprints. All else is JSON in
 the root's attributes. A checksum of the contents catches damage that HDF5 itself would miss.
+
+Format 2 adds the clustered model's ``field_sd_trend``, which a reader of format 1 would ignore.
 """
 
 import hashlib
@@ -21,7 +23,7 @@ from shoemodel.inference.fit import Fit
 from shoemodel.model.catalogue import family_named
 from shoemodel.model.counts import CountDistribution
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _REMEDY = "Copy the file again, or make a new one with `shoemodel fit`."
 
