@@ -67,8 +67,13 @@ def wave_sds(grid: tuple[int, ...], field_sd: jax.Array) -> jax.Array:
         sum(share * spectrum(grid, length) for length, share in scale.items())
         for scale in SCALES.values()
     ]
-    spectra = jnp.asarray(np.array(mixtures), field_sd.dtype)
-    return jnp.sqrt(jnp.tensordot(spectra, field_sd**2, (0, 0), precision="highest"))
+    further = tuple(range(2, field_sd.ndim + 1))
+    # Term by term, so that it fuses with what follows. A matrix product would not.
+    fine, broad = (
+        jnp.asarray(np.expand_dims(shares, further), sd.dtype) * sd[None, None] ** 2
+        for shares, sd in zip(mixtures, field_sd, strict=True)
+    )
+    return jnp.sqrt(fine + broad)
 
 
 def place_sds(grid: tuple[int, ...]) -> np.ndarray:
