@@ -21,8 +21,8 @@ _FIELDS = 2000
 def mean_density(fit: Fit, contact: Mask) -> np.ndarray:
     """The chance that an accidental lands in each cell of the grid padded by the reach.
 
-    Shoes' fields are simulated. Scores are left at their mean: over thousands of cells, that
-    changes a cell's chance by a few parts in ten thousand.
+    Shoes' fields are simulated, for the typical count. Scores are left at their mean: over
+    thousands of cells, that changes a cell's chance by a few parts in ten thousand.
     """
     check_grid(contact, fit.support)
     draws = fit.parameters(_DRAWS)

@@ -1,0 +1,130 @@
+"""Drawing the other shoe, with a weight, from proposals that favour one event."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from shoemodel.evidence.count_proposal import CountPrior, CountProposal
+from shoemodel.evidence.event import Event
+from shoemodel.evidence.field_proposal import FieldPosterior, FieldProposal
+from shoemodel.evidence.footprint import Footprint
+from shoemodel.evidence.guide import Guide
+from shoemodel.evidence.quadrature import Quadrature, Saddles, for_count, for_population
+from shoemodel.evidence.score_proposal import draw_masses, heavy_cells
+from shoemodel.evidence.surface import BATCH, Surface
+from shoemodel.model.counts import CountDistribution
+
+# Work is counted in array operations, not seconds, so that a seed gives one answer everywhere.
+_WORK = 2.5e9
+_SHOE_WORK, _LINK_WORK = 5e4, 15
+_CIRCLE_RATES = 54  # the most real numbers in one count's quadrature
+
+
+class ShoeSampler:
+    """Proposals tuned to one event, and weighted shoes from them."""
+
+    def __init__(
+        self,
+        event: Event,
+        surface: Surface,
+        counts: CountDistribution | int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.event, self.surface, self.counts, self.rng = event, surface, counts, rng
+        self.field = FieldProposal.prior(surface.noise_size)
+        self.count_prior: CountPrior | None = None
+        self.count_proposal: CountProposal | None = None
+        if not isinstance(counts, CountDistribution):
+            surface.centre_on(counts)
+        elif surface.reads_count:
+            self.count_prior = CountPrior.of(counts, rng)
+        centre = surface.weights(np.array([surface.centre]), self.field.mean[None])
+        heavy = heavy_cells(centre.cells[0]) & (centre.q is not None)
+        self.footprint = Footprint.of(event, surface.support, surface.family.reach, heavy)
+        typical = self._tune(centre.cells, centre.kernel, self.field.mean)
+        if surface.noise_size:
+            posterior, mode = FieldPosterior(surface, self.footprint, centre), self.field.mean
+            for _ in range(4):
+                mode, before = posterior.mode(self.guide, mode), mode
+                typical = self._tune(posterior.weights(mode)[None], centre.kernel, mode)
+                if np.linalg.norm(mode - before) < 0.3:
+                    break
+            self.field = posterior.proposal(self.guide, mode, rng)
+        if isinstance(counts, CountDistribution):
+            weights = np.vstack([counts.weights, counts.draw_weights(rng, 100)])
+            log_chance = event.log_chance(*typical, self.quadrature.rates)[0]
+            self.quadrature: Quadrature = self.quadrature.pruned(log_chance, weights)
+        rates = _CIRCLE_RATES if self.count_proposal else self.quadrature.rates.view(float).size
+        work = _SHOE_WORK + _LINK_WORK * len(self.footprint.cells) + event.cost * rates
+        self.affordable = int(_WORK / work)
+
+    def _tune(
+        self, cells: np.ndarray, kernel: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        typical = self.footprint.mean_masses(cells, kernel)
+
+        def log_chance(rates: np.ndarray) -> np.ndarray:
+            return self.event.log_chance(*typical, rates)[0]
+
+        if isinstance(self.counts, CountDistribution):
+            self.quadrature = for_population(self.counts, len(self.footprint.mark_links))
+        else:
+            self.quadrature = for_count(self.counts, log_chance)
+        self.guide = Guide.at(self.event, self.footprint, self.quadrature, *typical)
+        if self.count_prior:
+            counts = self.count_prior.counts
+            saddles, tilt = Saddles.up_to(counts[-1], log_chance), self._log_tilt(counts, noise)
+            self.count_proposal = CountProposal.of(self.count_prior, saddles, tilt)
+            self.surface.centre_on(self.count_proposal.typical)
+        return typical
+
+    def _log_tilt(self, counts: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """The guide's view of this noise, made into the field of a shoe with each count."""
+        some = np.unique(np.geomspace(1, counts[-1], BATCH).astype(int))
+        centres = np.full(len(some), self.surface.centre)
+        shoes = self.surface.weights(centres, np.tile(noise, (len(some), 1)), some)
+        tilts = self.guide.log_chance(self.footprint, shoes.cells, shoes.kernel)
+        return np.interp(counts, some, tilts)
+
+    def rough_log_chances(self) -> np.ndarray:
+        """The guide's view of every posterior draw."""
+
+        def rough(draws: np.ndarray) -> np.ndarray:
+            shoes = self.surface.weights(draws, np.tile(self.field.mean, (len(draws), 1)))
+            return self.guide.log_chance(self.footprint, shoes.cells, shoes.kernel)
+
+        with _threads() as pool:
+            return np.concatenate(list(pool.map(rough, _batches(np.arange(self.surface.draws)))))
+
+    def sample(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One shoe from each draw: a log scale, and its weighted chance under each component."""
+        batches = _batches(draws)
+        with _threads() as pool:
+            results = list(pool.map(self._sample, batches, self.rng.spawn(len(batches))))
+        scale, components = map(np.concatenate, zip(*results, strict=True))
+        return scale, components
+
+    def _sample(self, draws: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        noise, log_weight = self.field.draw(rng, len(draws))
+        counts, by_component, quadrature = None, np.ones(1), self.quadrature
+        if self.count_proposal:
+            counts, by_component = self.count_proposal.draw(rng, len(draws))
+            quadrature = self.count_proposal.saddles.for_counts(counts)
+        cells, kernel, q = self.surface.weights(draws, noise, counts)
+        if q is None:
+            masses, in_view = self.footprint.mean_masses(cells, kernel)
+        else:
+            masses, in_view, more = draw_masses(rng, self.footprint, self.guide, cells, kernel, q)
+            log_weight += more
+        log_chance = self.event.log_chance(masses, in_view, quadrature.rates)
+        scale, components = quadrature.components(log_chance)
+        return scale + log_weight, components * by_component
+
+
+def _batches(draws: np.ndarray) -> list[np.ndarray]:
+    return [draws[start : start + BATCH] for start in range(0, len(draws), BATCH)]
+
+
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
