@@ -9,7 +9,15 @@ import shoemodel as sm
 from shoemodel.cli.main import main
 from shoemodel.data.prints import save_print
 from shoemodel.evidence import sensitivity
-from tests.evidence.cases import CONTACT, ROWS, small_fit, small_print, uniform_fit
+from tests.evidence.cases import (
+    CONTACT,
+    ROWS,
+    counted_fit,
+    field_fit,
+    small_fit,
+    small_print,
+    uniform_fit,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
 
@@ -68,6 +76,17 @@ def test_users_text_stays_text_and_warnings_are_shown(tmp_path):
     assert "script" not in page.tags and page.text.count(attack) == 3
     for words in ("Exactly 0", "Do not rely on this fit", "duplicates", "no-scores model gives"):
         assert words in page.text
+
+
+@pytest.mark.parametrize(("make_fit", "warned"), [(field_fit, True), (counted_fit, False)])
+def test_only_a_field_that_ignores_the_count_is_said_to_miss_sparse_shoes(
+    make_fit, warned, tmp_path
+):
+    result = sm.match_probability(make_fit(), small_print(MARKS), lambda *_: False, simulations=50)
+    sm.write_report(result, tmp_path / "r.html")
+    text = Page(tmp_path / "r.html").text
+    assert "marks that lie far apart" in text
+    assert ("on shoes with few accidentals" in text) == warned
 
 
 def test_a_users_rule_is_reported_as_a_bound_without_radii(tmp_path):
