@@ -9,11 +9,21 @@ from shoemodel.model.counts import CountDistribution
 from tests.fits import CONVERGED
 
 
-def made_up_draw(grid, *, field_sd=(0.4, 0.9), slope_sd=(0.6, 1.0), trend=(0.0, 0.0), seed=0):
+def made_up_draw(
+    grid,
+    *,
+    field_sd=(0.4, 0.9),
+    slope_sd=(0.6, 1.0),
+    trend=(0.0, 0.0),
+    solidity_trend=0.0,
+    lean=0.0,
+    seed=0,
+):
     rng = np.random.default_rng(seed)
     draw = {name: 0.4 * rng.normal(size=shape) for name, shape in parameter_shapes(grid).items()}
     draw["near_effect"] += np.linspace(-1, 1, len(draw["near_effect"]))
     chosen = {"field_sd": field_sd, "slope_sd": slope_sd, "field_sd_trend": trend}
+    chosen |= {"solidity_trend": solidity_trend, "lean": lean}
     return draw | {name: np.array(values) for name, values in chosen.items()}
 
 

@@ -19,7 +19,9 @@ from shoemodel.inference.fit import Fit
 from shoemodel.model.clustered.contact import kind_log_weights, read_surface
 from shoemodel.model.clustered.family import Clustered
 from shoemodel.model.clustered.field import PATCH, patch_means
+from shoemodel.model.clustered.solidity import solidity_of
 from shoemodel.model.intensity import Draw
+from shoemodel.model.lean import LEAN, Leaning
 from shoemodel.model.precision import in_float64
 
 PARTICLES = 64
@@ -58,9 +60,10 @@ def _kind_weights(parameters: Draw) -> jax.Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def _law(grid: tuple[int, ...], parameters: Draw, count: int) -> Law:
+def _law(grid: tuple[int, ...], parameters: Draw, count: int, solidity: jax.Array) -> Law:
     """One shoe's, with draws on the last axis."""
-    laws = jax.vmap(lambda draw: Law.of(grid, draw, jnp.array([count])), out_axes=-1)(parameters)
+    counts = jnp.array([count])
+    laws = jax.vmap(lambda draw: Law.of(grid, draw, counts, solidity), out_axes=-1)(parameters)
     return jax.tree.map(lambda part: part[..., 0, :].astype(jnp.float32), laws)
 
 
@@ -102,7 +105,7 @@ def _trace(
     parts = (patches, off_contact / total, on_contact / total, arisen)
     touching = shoe.contact[rows, columns].sum(axis=0)
     rough = jax.tree.map(lambda part: np.asarray(part, np.float32), (*parts, touching))
-    law = _law(support.shape, parameters, count)
+    law = _law(support.shape, parameters, count, solidity_of(shoe.contact & support, surface.wide))
     rungs = np.int32(min(_LEAST_RUNGS + count, _MOST_RUNGS))
     key = jax.random.key(rng.integers(2**32))
     log_weights = np.asarray(anneal(key, law, _likelihood(*rough), rungs), float)
@@ -111,7 +114,9 @@ def _trace(
             f"Shoe {shoe.name}: the fit's fields are too extreme to score it. Check the fit's "
             "field_sd and slope_sd, and its priors."
         )
-    return log_weights + np.log(running[:, -1] / total).sum(axis=0)
+    leaning = Leaning(shoe.contact).at(shoe.accidentals)[:, None]
+    within_cells = 1 + parameters.get(LEAN, 0.0) * (leaning - 1)
+    return log_weights + np.log(within_cells * running[:, -1] / total).sum(axis=0)
 
 
 @jax.jit

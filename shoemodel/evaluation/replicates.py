@@ -19,6 +19,7 @@ from shoemodel.data.frame import Mask, Points
 from shoemodel.data.shoes import Shoe, Shoes
 from shoemodel.inference.fit import Fit
 from shoemodel.model.intensity import Draw, Family, intensity_given_count
+from shoemodel.model.lean import LEAN, Leaning
 from shoemodel.model.observations import check_grid
 from shoemodel.model.precision import in_float64
 
@@ -32,6 +33,7 @@ class _Sole(NamedTuple):
     q: np.ndarray | None
     kappa_h: np.ndarray
     kappa_v: np.ndarray
+    lean: float
 
 
 class UniformReplicates:
@@ -66,7 +68,7 @@ class FitReplicates:
         Every sole has a posterior draw, a field and scores of its own. Where the shoe's
         accidentals lie is not read.
         """
-        result = np.empty((soles, points, 2))
+        result, leans = np.empty((soles, points, 2)), np.empty((soles, 1))
         for index, sole in enumerate(islice(self._soles(rng, shoe), soles)):
             weights = sole.weights.ravel()[self.cells]
             if sole.q is not None:
@@ -81,7 +83,9 @@ class FitReplicates:
             for axis, half in enumerate((sole.kappa_h, sole.kappa_v)):
                 moves = np.cumsum(np.concatenate([half[:0:-1], half]))
                 result[index, :, axis] += _choose(rng, moves, points) - (len(half) - 1)
-        return result + 1 - rng.random(result.shape)
+            leans[index] = sole.lean
+        result = result + 1 - rng.random(result.shape)
+        return Leaning(shoe.contact).applied(rng, result, leans) if LEAN in self.draws else result
 
     def _soles(self, rng: np.random.Generator, shoe: Shoe) -> Iterator[_Sole]:
         setting = (shoe.contact, self.support, len(shoe.accidentals))
@@ -91,8 +95,9 @@ class FitReplicates:
             key_data = rng.integers(2**32, size=(_SOLES_A_CALL, 2), dtype=np.uint32)
             laws = _with_fresh_fields(self.family, key_data, draws, *setting)
             weights, q, kappa_h, kappa_v = jax.device_get(laws)
-            for row in range(_SOLES_A_CALL):
-                yield _Sole(weights[row], None if q is None else q[row], kappa_h[row], kappa_v[row])
+            for row, lean in enumerate(draws.get(LEAN, np.zeros(_SOLES_A_CALL))):
+                shape = None if q is None else q[row]
+                yield _Sole(weights[row], shape, kappa_h[row], kappa_v[row], lean)
 
 
 Replicates = FitReplicates | UniformReplicates

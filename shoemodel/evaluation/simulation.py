@@ -9,6 +9,7 @@ from shoemodel.data.errors import InputError, require_integer, require_seed
 from shoemodel.data.frame import Mask, Points
 from shoemodel.inference.fit import Fit
 from shoemodel.model.intensity import Draw, Family, intensity_given_count
+from shoemodel.model.lean import LEAN, Leaning
 from shoemodel.model.observations import check_grid
 from shoemodel.model.precision import in_float64
 from shoemodel.model.simulate import simulate_accidentals
@@ -43,13 +44,15 @@ def simulate(
     draws = fit.parameters()
     picks = rng.integers(len(next(iter(draws.values()))), size=shoes)
     grids = jax.device_put((np.asarray(contact, bool), fit.support))
-    simulated = []
+    leaning, simulated = Leaning(contact), []
     for number, (pick, size) in enumerate(zip(picks, counts, strict=True)):
         # Sizes rise in steps of four, so that only a few are compiled.
         batch = _LEAST_BATCH * 4 ** int(np.ceil(np.log2(max(size / _LEAST_BATCH, 1)) / 2))
         draw = {name: values[pick] for name, values in draws.items()}
-        points = _one_shoe(fit.family, batch, seed, number, draw, *grids, size)
-        simulated.append(np.asarray(points)[:size].copy())
+        points = np.asarray(_one_shoe(fit.family, batch, seed, number, draw, *grids, size))[:size]
+        simulated.append(
+            leaning.applied(rng, points, draw[LEAN]) if LEAN in draw else points.copy()
+        )
     return simulated
 
 

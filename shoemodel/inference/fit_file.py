@@ -4,7 +4,8 @@ Groups: ``posterior`` and ``sample_stats`` as ArviZ defines them, ``constant_dat
 support, ``count_distribution``, and ``training`` with the shoes' fingerprints. All else is JSON in
 the root's attributes. A checksum of the contents catches damage that HDF5 itself would miss.
 
-Format 2 adds the clustered model's ``field_sd_trend``, which a reader of format 1 would ignore.
+The version rises with each variable that an older reader would ignore: the clustered model's
+``field_sd_trend`` in format 2, and its ``solidity_trend`` and ``lean`` in format 3.
 """
 
 import hashlib
@@ -23,7 +24,7 @@ from shoemodel.inference.fit import Fit
 from shoemodel.model.catalogue import family_named
 from shoemodel.model.counts import CountDistribution
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _REMEDY = "Copy the file again, or make a new one with `shoemodel fit`."
 

@@ -1,6 +1,7 @@
 """What every model says about one contact surface, given one posterior draw.
 
-Simulation, predictive checks and match probabilities see a model only through this interface.
+Simulation, predictive checks and match probabilities see a model only through this interface, and
+through ``lean`` for places within a cell.
 """
 
 from collections.abc import Collection, Mapping
@@ -35,8 +36,8 @@ class Intensity(NamedTuple):
         noise ~ Normal(0, I),   eps(a) ~ Gamma(q, 1)
 
     Given mu, each accidental draws a cell from it, moves by the kernel, and is uniform where it
-    lands. ``q`` is None without scores, ``field`` is None without a field, and the kappas are
-    ``[1.0]`` without a kernel.
+    lands unless the fit has a ``lean``. ``q`` is None without scores, ``field`` is None without a
+    field, and the kappas are ``[1.0]`` without a kernel.
     """
 
     weights: jax.Array  # [rows, columns], 0 outside the support

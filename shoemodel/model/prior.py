@@ -31,7 +31,13 @@ class Prior:
 
     @classmethod
     def checked(
-        cls, name: str, distribution: Any, shape: tuple[int, ...] = (), *, positive: bool = False
+        cls,
+        name: str,
+        distribution: Any,
+        shape: tuple[int, ...] = (),
+        *,
+        positive: bool = False,
+        share: bool = False,
     ) -> "Prior":
         """Refuse a prior of the wrong type, shape or support. A scalar one serves each element."""
         if not isinstance(distribution, dist.Distribution):
@@ -49,6 +55,11 @@ class Prior:
             raise InputError(
                 f"The prior on {name}, {type(distribution).__name__}, allows negative values, but "
                 f"{name} is positive. Give a prior on positive numbers, such as Gamma or LogNormal."
+            )
+        if share and ((bounds[0] < 0) | (bounds[1] > 1)).any():
+            raise InputError(
+                f"The prior on {name}, {type(distribution).__name__}, allows values outside 0 to "
+                f"1, but {name} is a share. Give a prior such as Beta or Uniform(0, 1)."
             )
         fingerprint = hashlib.sha256(_describe(distribution, exact=True).encode()).hexdigest()
         description = _describe(distribution, exact=False)

@@ -7,7 +7,7 @@ from shoemodel.model.intensity import Intensity, draw_cell_weights
 from shoemodel.model.kernel import two_sided
 
 # Keeps a point inside its cell after rounding to float32 or to four decimals in a file.
-_EDGE = 1e-4
+EDGE = 1e-4
 
 
 def place_accidentals(
@@ -19,7 +19,7 @@ def place_accidentals(
     reach = kappa_h.shape[0] - 1
     columns += _choose(h_key, two_sided(kappa_h), count) - reach
     rows += _choose(v_key, two_sided(kappa_v), count) - reach
-    within = jax.random.uniform(within_key, (count, 2), mu.dtype, _EDGE, 1 - _EDGE)
+    within = jax.random.uniform(within_key, (count, 2), mu.dtype, EDGE, 1 - EDGE)
     return jnp.stack([columns, rows], axis=1).astype(mu.dtype) + within
 
 

@@ -13,6 +13,8 @@ from shoemodel.inference.clustered.patches import Box, FieldLikelihood, Patches
 from shoemodel.model.clustered.contact import KINDS, read_surface
 from shoemodel.model.clustered.family import Clustered
 from shoemodel.model.clustered.field import PATCH, patch_means
+from shoemodel.model.clustered.solidity import solidity_of
+from shoemodel.model.lean import Leaning
 from shoemodel.model.observations import Array, check_reach
 
 
@@ -53,6 +55,8 @@ class Cells(NamedTuple):
     window_slots: Array  # [accidentals, window]
     window_kinds: Array
     window_chances: Array
+    solidities: Array  # [shoes]
+    leaning: Array  # [accidentals], the density of each one's place in its cell, if it leans
 
     def by_slot(self, slots: Array, values: jax.Array) -> jax.Array:
         shape = (2, *self.patches.wide.shape)
@@ -94,10 +98,11 @@ def read_cells(shoes: Shoes, family: Clustered) -> Cells:
     slot_shape = (2, *box.cells(support).shape[1:], len(shoes))
     rows, columns = np.indices(support.shape) // PATCH
     patch = (rows - box.rows.start) * slot_shape[2] + columns - box.columns.start
-    wides, groups, sizes, windows = [], [], [], []
+    wides, solidities, groups, sizes, windows = [], [], [], [], []
     for number, shoe in enumerate(shoes):
         surface = read_surface(shoe.contact)
         wides.append(np.asarray(patch_means(surface.wide))[box])
+        solidities.append(float(solidity_of(shoe.contact & support, surface.wide)))
         kinds = np.asarray(surface.kinds)
         slots = (shoe.contact * math.prod(slot_shape[1:3]) + patch) * len(shoes) + number
         group, size = np.unique((slots * KINDS + kinds)[support], return_counts=True)
@@ -117,4 +122,6 @@ def read_cells(shoes: Shoes, family: Clustered) -> Cells:
         window_slots.astype(np.int32),
         window_kinds.astype(np.int32),
         chances,
+        np.array(solidities),
+        np.concatenate([Leaning(shoe.contact).at(shoe.accidentals) for shoe in shoes]),
     )

@@ -19,6 +19,7 @@ from shoemodel.inference.clustered.hamiltonian import (
 from shoemodel.inference.clustered.patches import FieldLikelihood, Latents, posterior_scales
 from shoemodel.model.clustered.crowding import field_sds
 from shoemodel.model.clustered.field import place_amplitudes, place_sds, wave_sds
+from shoemodel.model.clustered.solidity import TYPICAL_SOLIDITY
 from shoemodel.model.intensity import Draw
 from shoemodel.model.observations import Array
 
@@ -39,8 +40,11 @@ class Law(NamedTuple):
     sds: Latents
 
     @classmethod
-    def of(cls, grid: tuple[int, ...], draw: Draw, counts: Array) -> "Law":
-        sds = Latents(wave_sds(grid, field_sds(draw, counts)), draw["slope_sd"][:, None])
+    def of(
+        cls, grid: tuple[int, ...], draw: Draw, counts: Array, solidities: Array = TYPICAL_SOLIDITY
+    ) -> "Law":
+        waves = wave_sds(grid, field_sds(draw, counts, solidities))
+        sds = Latents(waves, draw["slope_sd"][:, None])
         return cls(place_amplitudes(grid, draw["place_effect"])[..., None], sds)
 
     def amplitudes(self, noise: Latents) -> Latents:
@@ -96,9 +100,10 @@ class FieldMoves:
     group: Group
     grid: tuple[int, ...]
     counts: Array
+    solidities: Array = TYPICAL_SOLIDITY
 
     def law(self, shared: jax.Array) -> Law:
-        return Law.of(self.grid, self.group.constrain(shared), self.counts)
+        return Law.of(self.grid, self.group.constrain(shared), self.counts, self.solidities)
 
     def amplitudes(self, fields: Fields) -> Latents:
         return self.law(fields.shared).amplitudes(fields.noise)
@@ -128,7 +133,7 @@ class FieldMoves:
             shared = shifted(shift)
             prior, draw = self.group.log_prob(shared), self.group.constrain(shared)
             prior, draw = cast((prior, draw), jnp.float32)
-            return prior, Law.of(self.grid, draw, self.counts)
+            return prior, Law.of(self.grid, draw, self.counts, self.solidities)
 
         def force_at(position: Point) -> tuple[Point, tuple]:
             (prior, law), pull_back = jax.vjp(prior_and_law, position.shared)

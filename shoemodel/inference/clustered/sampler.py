@@ -1,4 +1,4 @@
-"""The clustered model's sweep: origins, fields, the effect of place, the effects of contact."""
+"""The clustered model's sweep: origins, fields, the effects of place and contact, the lean."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -15,13 +15,14 @@ from shoemodel.inference.clustered.effects import Regression, approximate_effect
 from shoemodel.inference.clustered.fields import FieldMoves, Fields, Frame
 from shoemodel.inference.clustered.group import Group
 from shoemodel.inference.sampler import Plan, Record
+from shoemodel.inference.slices import Terms, slice_step
 from shoemodel.model.clustered.contact import EFFECT_SIZES, kind_log_weights
 from shoemodel.model.clustered.family import DIMS, Clustered
 from shoemodel.model.clustered.field import SCALES, SLOPES, place_sds
 from shoemodel.model.observations import Array
 from shoemodel.model.prior import Prior
 
-_SDS = 2 * len(SCALES) + len(SLOPES)  # with their trends
+_SDS = 2 * len(SCALES) + len(SLOPES) + 1  # with their trends in count and solidity
 _TARGET_ACCEPTANCE = 0.75
 _LONGEST_STEPS = (0.35, 0.24)
 _FIRST_STEP = 0.1
@@ -34,6 +35,7 @@ class State(NamedTuple):
     effects: jax.Array  # the effects of contact, unconstrained
     fields: Fields
     log_steps: jax.Array  # the step sizes of the fields and of the effects
+    lean: jax.Array  # unconstrained
 
 
 class Tuning(NamedTuple):
@@ -60,10 +62,14 @@ class ClusteredSampler:
 
     @property
     def shared(self) -> Group:
-        return Group(self.priors[len(EFFECT_SIZES) :])
+        return Group(self.priors[len(EFFECT_SIZES) : -1])
+
+    @property
+    def lean(self) -> Prior:
+        return self.priors[-1]
 
     def moves(self, data: Cells) -> FieldMoves:
-        return FieldMoves(self.shared, self.grid, data.patches.counts)
+        return FieldMoves(self.shared, self.grid, data.patches.counts, data.solidities)
 
     def prepare(self, shoes: Shoes) -> Cells:
         return read_cells(shoes, self.family)
@@ -79,6 +85,7 @@ class ClusteredSampler:
             jnp.asarray(rng.multivariate_normal(mode, 2 * covariance, method="cholesky")),
             Fields(jnp.asarray(shared), frame.mode + scatter),
             jnp.asarray(np.full(2, np.log(_FIRST_STEP))),
+            jnp.asarray(self.lean.free_start(rng)),
         )
 
     def first_tuning(self, data: Cells) -> Tuning:
@@ -104,7 +111,7 @@ class ClusteredSampler:
     def sweep(
         self, key: jax.Array, state: State, tuning: Tuning, data: Cells, gain: jax.Array
     ) -> tuple[State, Record]:
-        keys = iter(jax.random.split(key, 6))
+        keys = iter(jax.random.split(key, 7))
         patches, moves, dtype = data.patches, self.moves(data), state.effects.dtype
         steps = jnp.exp(state.log_steps) * jax.random.uniform(next(keys), (2,), dtype, 0.6, 1.0)
         kind_weights = jax.nn.softmax(kind_log_weights(self.effects.constrain(state.effects)))
@@ -126,6 +133,7 @@ class ClusteredSampler:
         free, effect_chance = move_effects(
             next(keys), self.effects, state.effects, regression, tuning.effect_covariance, steps[1]
         )
+        lean, lean_failed = _move_lean(next(keys), self.lean, state.lean, data.leaning)
 
         chances = jnp.stack([field_chance, effect_chance])
         log_steps = state.log_steps + gain * (chances - _TARGET_ACCEPTANCE)
@@ -136,10 +144,11 @@ class ClusteredSampler:
             "field_step_size": steps[0],
             "effect_acceptance": effect_chance,
             "effect_step_size": steps[1],
-            "failed": ~jnp.isfinite(density),
+            "failed": ~jnp.isfinite(density) | lean_failed,
         }
         draw = self.effects.constrain(free) | self.shared.constrain(moved.shared)
-        return State(free, moved, log_steps), Record(draw, stats, (free, moved.shared))
+        draw[self.lean.name] = self.lean.constrain(lean)
+        return State(free, moved, log_steps, lean), Record(draw, stats, (free, moved.shared))
 
     def _tilts(self, state: Fields, data: Cells) -> jax.Array:
         """The exponential of place and field in every slot."""
@@ -176,6 +185,19 @@ def _frame(sampler: ClusteredSampler, free: Array, shared: Array, cells: Cells) 
     kind_weights = jax.nn.softmax(kind_log_weights(sampler.effects.constrain(jnp.asarray(free))))
     likelihood = cells.likelihood(kind_weights, cells.plain_origins()[0])
     return Frame.at_mode(sampler.moves(cells).law(jnp.asarray(shared)), likelihood)
+
+
+def _move_lean(
+    key: jax.Array, prior: Prior, free: jax.Array, leaning: Array
+) -> tuple[jax.Array, jax.Array]:
+    """Given the accidentals, the lean is independent of all else."""
+
+    def terms(shift: jax.Array) -> Terms:
+        lean = prior.constrain(free + shift)
+        return prior.free_log_prob(free + shift), jnp.log1p(lean * (leaning - 1))
+
+    shift, failed = slice_step(key, terms, 2.0, step_out=True)
+    return free + shift, failed
 
 
 def _draw_origins(

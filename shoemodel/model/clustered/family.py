@@ -18,7 +18,9 @@ from shoemodel.model.clustered.field import (
     place_counts,
     sum_of_waves,
 )
+from shoemodel.model.clustered.solidity import SOLIDITY, SOLIDITY_TREND, solidity_of
 from shoemodel.model.intensity import TYPICAL_COUNT, Draw, Intensity
+from shoemodel.model.lean import LEAN
 
 DIMS = {
     "shape_effect": ["shape"],
@@ -29,6 +31,8 @@ DIMS = {
     "field_sd": ["scale"],
     "slope_sd": ["slope"],
     TREND: ["scale"],
+    SOLIDITY_TREND: [],
+    LEAN: [],
 }
 
 
@@ -39,6 +43,8 @@ def parameter_shapes(grid: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
         "field_sd": (len(SCALES),),
         "slope_sd": (len(SLOPES),),
         TREND: (len(SCALES),),
+        SOLIDITY_TREND: (),
+        LEAN: (),
     }
 
 
@@ -73,11 +79,13 @@ class Clustered:
     def intensity(
         self, draw: Draw, contact: jax.Array, support: jax.Array, count: ArrayLike = TYPICAL_COUNT
     ) -> Intensity:
-        draw = {name: jnp.asarray(draw[name]).astype(float) for name in DIMS if name in draw}
+        names = (*DIMS, SOLIDITY)
+        draw = {name: jnp.asarray(draw[name]).astype(float) for name in names if name in draw}
         kinds, wide = read_surface(contact)
         place = sum_of_waves(kinds.shape, place_amplitudes(kinds.shape, draw["place_effect"]))
         weights = jax.nn.softmax(kind_log_weights(draw)[kinds] + place, (0, 1), where=support)
         touching = jnp.asarray(contact).astype(float)
         kappa = jnp.asarray(self.kappa, weights.dtype)
-        field = ShoeField.of(field_sds(draw, count), draw["slope_sd"], touching, wide)
+        solidity = draw.get(SOLIDITY, solidity_of(jnp.logical_and(contact, support), wide))
+        field = ShoeField.of(field_sds(draw, count, solidity), draw["slope_sd"], touching, wide)
         return Intensity(weights, q=None, kappa_h=kappa, kappa_v=kappa, field=field)

@@ -11,7 +11,9 @@ from tests.clustered_fits import fit_of, made_up_draw
 pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.ConvergenceWarning")
 
 GRID = (48, 26)
-TRUTH = made_up_draw(GRID, field_sd=(0.7, 1.2), slope_sd=(0.9, 1.0), trend=(-0.2, -0.5))
+TRUTH = made_up_draw(
+    GRID, field_sd=(0.7, 1.2), slope_sd=(0.9, 1.0), trend=(-0.2, -0.5), solidity_trend=0.5, lean=0.7
+)
 COUNTS = (8, 20, 32, 70) * 20
 PRIORS = sm.ClusteredPriors(field_sd=dist.LogNormal(-1.0, 1.5), wide_effect=dist.Uniform(-0.9, 0.9))
 
@@ -36,12 +38,14 @@ def fit(shoes):
     return model.fit(shoes[0], chains=2, draws=300, precision="float32", progress=False)
 
 
-def test_the_sds_are_recovered(fit):
+def test_the_sds_their_trends_and_the_lean_are_recovered(fit):
     draws = fit.parameters()
-    for name in ("field_sd", "slope_sd", "field_sd_trend"):
+    for name in ("field_sd", "slope_sd", "field_sd_trend", "solidity_trend", "lean"):
         assert (abs(draws[name].mean(axis=0) - TRUTH[name]) < 4 * draws[name].std(axis=0)).all()
     assert draws["field_sd"].std(axis=0).max() < 0.2
     assert draws["field_sd_trend"][:, 1].std() < 0.2
+    assert draws["solidity_trend"].std() < 0.3
+    assert draws["lean"].std() < 0.1
     assert fit.convergence.r_hat < 1.2
 
 

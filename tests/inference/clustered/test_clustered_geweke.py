@@ -20,6 +20,7 @@ from shoemodel.inference.clustered.sampler import State
 from shoemodel.model.clustered.family import Clustered
 from shoemodel.model.clustered.field import wave_counts
 from shoemodel.model.kernel import smooth
+from shoemodel.model.lean import Leaning
 from shoemodel.model.precision import in_float64
 
 GRID, COUNTS, CHAINS, SWEEPS = (13, 8), (2, 5, 12), 250, 24
@@ -30,15 +31,22 @@ PRIORS = sm.ClusteredPriors(
     field_sd=dist.LogNormal(0.2, 0.4),
     slope_sd=dist.Gamma(4.0, 3.0),
     field_sd_trend=dist.Normal(-0.2, 0.3),
+    solidity_trend=dist.Normal(-0.2, 0.4),
+    lean=dist.Beta(2.0, 1.0),
 )
 SUPPORT = np.zeros(GRID, bool)
 SUPPORT[4:, 1:7] = True
 SUPPORT[4:6, 1:3] = False
 CONTACTS = np.random.default_rng(0).random((len(COUNTS), *GRID)) < 0.5
 CONTACTS[0, :9] = False
+CONTACTS[2, 3:11] = True
 OWNER = np.repeat(np.arange(len(COUNTS)), COUNTS)
 PADDED = np.argwhere(np.ones(np.add(GRID, 2), bool))
 LANDINGS = PADDED[within_reach(SUPPORT, PADDED[:, ::-1] - 0.5, 1)]
+PARTS = (np.argwhere(np.ones((4, 4))) + 0.5) / 4
+LEANING = np.array(  # [shoes, landings, parts]
+    [[Leaning(contact).at(cell[::-1] - 1 + PARTS) for cell in LANDINGS] for contact in CONTACTS]
+)
 
 
 def shoes_with(point_sets):
@@ -71,7 +79,8 @@ def exact_start(key, sampler):
         jax.random.normal(next(keys), (2, len(COUNTS))),
     )
     fields = Fields(sampler.shared.unconstrain(draw), noise)
-    return draw, State(sampler.effects.unconstrain(draw), fields, jnp.log(jnp.array([0.3, 0.2])))
+    steps, lean = jnp.log(jnp.array([0.3, 0.2])), sampler.lean.unconstrain(draw["lean"])
+    return draw, State(sampler.effects.unconstrain(draw), fields, steps, lean)
 
 
 def departures(draw, state):
@@ -98,15 +107,20 @@ def test_a_sweep_preserves_the_joint_distribution():
 
     def step(carry, key):
         state, before = carry
-        data_key, sweep_key = jax.random.split(key)
+        data_key, part_key, sweep_key = jax.random.split(key, 3)
         landed = jax.random.categorical(data_key, before)
         rows = OWNER * len(LANDINGS) + landed
         fresh = data._replace(**{name: getattr(everywhere, name)[rows] for name in windows})
+        lean, leaning = sampler.lean.constrain(state.lean), jnp.asarray(LEANING)[OWNER, landed]
+        part = jax.random.categorical(part_key, jnp.log(1 - lean + lean * leaning))
+        fresh = fresh._replace(leaning=leaning[jnp.arange(len(OWNER)), part])
         state, record = sampler.sweep(sweep_key, state, tuning, fresh, jnp.zeros(()))
         after = log_chances(record.draw, state)
         # A sampler that ignored the data would keep the prior too, but lose likelihood.
         gain = (after - before)[jnp.arange(len(OWNER)), landed].sum(keepdims=True)
-        return (state, after), (departures(record.draw, state) | {"gain": gain}, record.stats)
+        old, new = (jnp.log1p(x * (fresh.leaning - 1)) for x in (lean, record.draw["lean"]))
+        gains = {"gain": gain, "gain within cells": (new - old).sum(keepdims=True)}
+        return (state, after), (departures(record.draw, state) | gains, record.stats)
 
     def chain(key):
         start_key, run_key = jax.random.split(key)

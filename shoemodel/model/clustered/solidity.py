@@ -1,0 +1,25 @@
+"""How solid a tread is. Real accidentals bunch more tightly on a solid sole than on small lugs."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from shoemodel.model.intensity import Draw
+
+SOLIDITY_TREND = "solidity_trend"
+SOLIDITY = "solidity"  # in a draw, it stands in for that of the contact surface
+TYPICAL_SOLIDITY = 0.6
+
+_STEP = 0.2  # about the sd over real soles
+
+
+def solidity_of(touching: ArrayLike, wide: ArrayLike) -> jax.Array:
+    """The mean of the wide share of contact, over the cells that touch."""
+    cells = jnp.sum(touching)
+    mean = jnp.sum(wide, where=touching) / jnp.maximum(cells, 1)
+    return jnp.where(cells > 0, mean, TYPICAL_SOLIDITY)
+
+
+def fine_factor(draw: Draw, solidities: jax.Array) -> jax.Array:
+    """What the fine field's sd is multiplied by: 1 in a fit from before format 3."""
+    return jnp.exp(draw.get(SOLIDITY_TREND, 0.0) * (solidities - TYPICAL_SOLIDITY) / _STEP)
