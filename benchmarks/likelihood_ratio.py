@@ -39,8 +39,9 @@ def log10_ratios(fit, contact, marks, suspects):
     """As ``likelihood_ratio``, but with one rough denominator for all the suspects."""
     scene = Scene.of(fit, sm.Print(contact, marks), 3 * ERROR_MM)
     seen = observe(fit, scene, ERROR_MM, DETECTION, SPURIOUS)
-    event = MarksEvent.of(marks, seen, fit.family.reach)
-    other = average(event, Surface(fit, contact), fit.counts, 0, Effort(0.03, interval=False))
+    surface = Surface(fit, contact)
+    event = MarksEvent.of(marks, seen, fit.family.reach, surface.leaning)
+    other = average(event, surface, fit.counts, 0, Effort(0.03, interval=False))
     return [seen.log_density_given(marks, shoe)[0] / np.log(10) - other.value for shoe in suspects]
 
 

@@ -50,9 +50,9 @@ def simulate(
         batch = _LEAST_BATCH * 4 ** int(np.ceil(np.log2(max(size / _LEAST_BATCH, 1)) / 2))
         draw = {name: values[pick] for name, values in draws.items()}
         points = np.asarray(_one_shoe(fit.family, batch, seed, number, draw, *grids, size))[:size]
-        simulated.append(
-            leaning.applied(rng, points, draw[LEAN]) if LEAN in draw else points.copy()
-        )
+        if LEAN in draw:
+            points = leaning.applied(rng, points, draw[LEAN])
+        simulated.append(points.copy())
     return simulated
 
 

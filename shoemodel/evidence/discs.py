@@ -8,14 +8,16 @@ from scipy.sparse.csgraph import connected_components
 
 from shoemodel.data.frame import Points
 
+_STRIP = 32  # rows; the work on a strip grows with the square of their number
+
 
 class Pieces(NamedTuple):
-    """The parts into which discs cut cells. A part lies in one cell and in one set of discs.
+    """The pieces into which discs cut cells. A piece lies in one cell and in one set of discs.
 
     Cells are counted from 0 and may lie off the grid.
     """
 
-    discs: np.ndarray  # [parts, marks], whether the part lies in each mark's disc
+    discs: np.ndarray  # [pieces, marks], whether the piece lies in each mark's disc
     rows: np.ndarray
     columns: np.ndarray
     shares: np.ndarray  # of the cell's area
@@ -35,12 +37,20 @@ def disc_pieces(marks: Points, radius_mm: float, cell_mm: Points) -> Pieces:
     The plane is cut into vertical slabs at every x where two boundaries (circles and grid lines)
     meet. Within a slab the boundaries keep their order, and each has a closed-form integral.
     """
-    centres, radius = marks * cell_mm, radius_mm
-    width, height = cell_mm
+    centres, height = marks * cell_mm, cell_mm[1]
     lines = height * np.arange(
-        np.floor((centres[:, 1].min() - radius) / height),
-        np.ceil((centres[:, 1].max() + radius) / height) + 1,
+        np.floor((centres[:, 1].min() - radius_mm) / height),
+        np.ceil((centres[:, 1].max() + radius_mm) / height) + 1,
     )
+    strips = (
+        _strip_pieces(centres, radius_mm, cell_mm, lines[start : start + _STRIP + 1])
+        for start in range(0, len(lines) - 1, _STRIP)
+    )
+    return Pieces(*map(np.concatenate, zip(*strips, strict=True)))
+
+
+def _strip_pieces(centres: Points, radius: float, cell_mm: Points, lines: np.ndarray) -> Pieces:
+    width, height = cell_mm
     cuts = _cuts(centres, radius, lines, width)
     middle, span = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)[:, None]
 
@@ -50,6 +60,7 @@ def disc_pieces(marks: Points, radius_mm: float, cell_mm: Points) -> Pieces:
     half /= span
     lower, upper = centres[:, 1] - half, centres[:, 1] + half
     levels = np.sort(np.hstack([lower, upper, np.tile(lines, (len(middle), 1))]), axis=1)
+    levels = np.clip(levels, lines[0], lines[-1])
     areas = np.diff(levels, axis=1) * span
     slab, band = np.nonzero(areas > 1e-12 * radius**2)
     y = (levels[slab, band] + levels[slab, band + 1]) / 2
@@ -58,8 +69,8 @@ def disc_pieces(marks: Points, radius_mm: float, cell_mm: Points) -> Pieces:
     cells = np.floor(np.column_stack([y / height, middle[slab] / width])).astype(np.int64)
     covered = inside.any(axis=1)
     keys = np.hstack([cells, np.packbits(inside, axis=1)])[covered]
-    _, first, part = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    shares = np.bincount(part.ravel(), areas[slab, band][covered]) / (width * height)
+    _, first, piece = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    shares = np.bincount(piece.ravel(), areas[slab, band][covered]) / (width * height)
     return Pieces(inside[covered][first], keys[first, 0], keys[first, 1], shares)
 
 

@@ -4,6 +4,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from shoemodel.model.lean import PARTS, Leaning
+
 
 class Patches(NamedTuple):
     """Weighted sets of the cells where accidentals land. Cells may lie off the grid."""
@@ -13,6 +15,19 @@ class Patches(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     shares: np.ndarray
+    leaning_shares: np.ndarray | None = None  # the same for an accidental that leans
+
+
+def gathered_in_cells(
+    leaning: Leaning, patch: np.ndarray, rows: np.ndarray, columns: np.ndarray, shares: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The entries of ``Patches``, from entries for the parts of cells."""
+    places = np.array([patch, rows // PARTS, columns // PARTS])
+    shifted = places - places.min(axis=1, keepdims=True)
+    keys = np.ravel_multi_index(tuple(shifted), tuple(shifted.max(axis=1) + 1))
+    _, first, entry = np.unique(keys, return_index=True, return_inverse=True)
+    leaning_shares = shares * leaning.on_parts(rows, columns)
+    return *places[:, first], np.bincount(entry, shares), np.bincount(entry, leaning_shares)
 
 
 class Event(Protocol):
@@ -24,6 +39,11 @@ class Event(Protocol):
     @property
     def window(self) -> np.ndarray | None:
         """The chance that an accidental is in view, on the grid padded by the kernel's reach."""
+        ...
+
+    @property
+    def leaning_window(self) -> np.ndarray | None:
+        """The same for an accidental that leans."""
         ...
 
     @property

@@ -23,7 +23,7 @@ class Footprint:
     far: np.ndarray  # [support cells, 2], 1 for a far cell out of view and in view
     view: np.ndarray  # [support cells], roughly how much of each is in view
     cells: np.ndarray  # each link's position among the near cells
-    taps: np.ndarray  # [kernel values, links]
+    taps: np.ndarray  # [kernel values, links], and as many rows again for accidentals that lean
     starts: np.ndarray  # each patch's first link
     marks: np.ndarray  # [patches, marks]
     mark_links: list[np.ndarray]
@@ -34,7 +34,8 @@ class Footprint:
         """The ``heavy`` cells of the support count as near, wherever they are."""
         size, patches = int(support.sum()), event.patches
         count = len(patches.marks)
-        links = _links(support, reach, *patches[1:])
+        shares = _side_by_side(patches.shares, patches.leaning_shares)
+        links = _links(support, reach, patches.patch, patches.rows, patches.columns, shares)
         is_near = heavy | (np.bincount(links[1], minlength=size) > 0)
         view = np.ones(size)
         if event.window is not None:
@@ -43,17 +44,18 @@ class Footprint:
             is_near |= np.ptp(around, axis=(1, 2)) > _CERTAIN
             is_near |= (view > _CERTAIN) & (view < 1 - _CERTAIN)
             rows, columns = np.nonzero(event.window > 0)
-            shares, last = event.window[rows, columns], np.full(len(rows), count)
+            shares = _side_by_side(event.window, event.leaning_window)[rows, columns]
+            last = np.full(len(rows), count)
             more = _links(support, reach, last, rows - reach, columns - reach, shares)
-            links = [np.append(a, b[is_near[more[1]]]) for a, b in zip(links, more, strict=True)]
+            kept = is_near[more[1]]
+            links = [np.concatenate([a, b[kept]]) for a, b in zip(links, more, strict=True)]
         patch, cell, tap, share = links
         near = np.flatnonzero(is_near)
         # An empty link for each patch keeps one that nothing reaches in its place.
         keys = np.append(patch * size + cell, np.arange(count + 1) * size + near[0])
         keys, link = np.unique(keys, return_inverse=True)
-        taps = np.bincount(
-            tap * len(keys) + link[: len(tap)], share, (reach + 1) ** 2 * len(keys)
-        ).reshape(-1, len(keys))
+        bins = tap * len(keys) + link[: len(tap)]
+        taps = np.array([np.bincount(bins, one, (reach + 1) ** 2 * len(keys)) for one in share.T])
         owner = keys // size
         members = np.vstack([patches.marks, np.zeros_like(patches.marks[:1])])
         return cls(
@@ -61,7 +63,7 @@ class Footprint:
             far=np.column_stack([view <= 0.5, view > 0.5]) * ~is_near[:, None] * 1.0,
             view=view,
             cells=np.searchsorted(near, keys % size),
-            taps=taps,
+            taps=taps.reshape(-1, len(keys)),
             starts=np.searchsorted(owner, np.arange(count + 1)),
             marks=patches.marks.astype(float),
             mark_links=[np.flatnonzero(member[owner]) for member in members.T],
@@ -83,6 +85,10 @@ class Footprint:
     def mean_masses(self, weights: np.ndarray, kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same from every support cell's weight, with no scores."""
         return self.masses(kernel @ self.taps, weights.take(self.near, axis=1), weights @ self.far)
+
+
+def _side_by_side(uniform: np.ndarray, leaning: np.ndarray | None) -> np.ndarray:
+    return np.stack([uniform] if leaning is None else [uniform, leaning], axis=-1)
 
 
 def _links(

@@ -126,8 +126,9 @@ def likelihood_ratio(
     cautions = list(scene.cautions)
     if same > -math.inf:
         counts = fit.counts if count is None else count
-        event = MarksEvent.of(scene.marks, observation, fit.family.reach)
-        other = average(event, Surface(fit, scene.contact), counts, seed, Effort())
+        surface = Surface(scene.fit, scene.contact)
+        event = MarksEvent.of(scene.marks, observation, fit.family.reach, surface.leaning)
+        other = average(event, surface, counts, seed, Effort())
         kind, same = "estimate" if exact else "lower-bound", same / LN10
         log10_lr, se = same - other.value, other.se
         interval = other.interval and (same - other.interval[1], same - other.interval[0])

@@ -6,9 +6,10 @@ import numpy as np
 
 from shoemodel.data.frame import Points
 from shoemodel.evidence.discs import Pieces, disc_pieces, overlapping_groups
-from shoemodel.evidence.event import Patches
+from shoemodel.evidence.event import Patches, gathered_in_cells
 from shoemodel.evidence.pairing import Pairing
 from shoemodel.evidence.rule import MatchRule
+from shoemodel.model.lean import PARTS, Leaning
 
 ALWAYS_EXACT = 5  # marks in a cluster; a larger one is exact if its programme is small enough
 _LARGEST_TRIED = 24
@@ -35,30 +36,39 @@ class MatchEvent:
     largest_split: int  # the size of the largest cluster that was split, or 0
     count_is_fixed: bool
     window: None = None
+    leaning_window: None = None
 
     @classmethod
     def of(
-        cls, marks: Points, cell_mm: Points, rule: MatchRule, *, count_is_fixed: bool
+        cls,
+        marks: Points,
+        cell_mm: Points,
+        rule: MatchRule,
+        *,
+        count_is_fixed: bool,
+        leaning: Leaning | None = None,
     ) -> "MatchEvent":
         waiting = overlapping_groups(marks, rule.radius_mm, cell_mm)
         crowded = sum(len(group) for group in waiting if len(group) > ALWAYS_EXACT)
+        parts = 1 if leaning is None else PARTS
         clusters, members, entries = [], [], []
         start = largest_split = 0
         while waiting:
             group = waiting.pop()
             allowed = min(_CLUSTER_COST, _PRINT_COST * len(group) / max(crowded, 1))
-            compiled = _compile(marks[group], cell_mm, rule, allowed)
+            compiled = _compile(marks[group], cell_mm, rule, allowed, parts)
             if compiled is None:
                 largest_split = max(largest_split, len(group))
                 for half in _halves(group, marks * cell_mm):
-                    parts = overlapping_groups(marks[half], rule.radius_mm, cell_mm)
-                    waiting += [half[part] for part in parts]
+                    groups = overlapping_groups(marks[half], rule.radius_mm, cell_mm)
+                    waiting += [half[smaller] for smaller in groups]
                 continue
             pieces, regions, region, pairing = compiled
             clusters.append((slice(start, start + len(regions)), pairing))
             members.append(np.zeros((len(regions), len(marks)), bool))
             members[-1][:, group] = regions
-            entries.append((start + region, pieces.rows, pieces.columns, pieces.shares))
+            entry = (start + region, pieces.rows, pieces.columns, pieces.shares / parts**2)
+            entries.append(entry if leaning is None else gathered_in_cells(leaning, *entry))
             start += len(regions)
         patches = Patches(np.vstack(members), *map(np.concatenate, zip(*entries, strict=True)))
         return cls(patches, clusters, rule.missing, largest_split, count_is_fixed)
@@ -96,11 +106,15 @@ class MatchEvent:
 
 
 def _compile(
-    marks: Points, cell_mm: Points, rule: MatchRule, allowed: float
+    marks: Points, cell_mm: Points, rule: MatchRule, allowed: float, parts: int = 1
 ) -> tuple[Pieces, np.ndarray, np.ndarray, Pairing] | None:
+    """With each side of a cell cut into ``parts``."""
     if len(marks) > _LARGEST_TRIED:
         return None
-    pieces = disc_pieces(marks, rule.radius_mm, cell_mm)
+    # Whole cells show far sooner that a cluster costs too much.
+    if parts > 1 and len(marks) > ALWAYS_EXACT and not _compile(marks, cell_mm, rule, allowed):
+        return None
+    pieces = disc_pieces(marks * parts, rule.radius_mm, cell_mm / parts)
     regions, region = np.unique(pieces.discs, axis=0, return_inverse=True)
     most_cost = np.inf if len(marks) <= ALWAYS_EXACT else allowed
     pairing = Pairing.compile(regions, rule.missing, most_cost)

@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from shoemodel.data.errors import InputError, require_integer, require_number, require_seed, warn
+from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Print
-from shoemodel.evidence.average import LN10, Effort, average
+from shoemodel.evidence.average import LN10, Average, Effort, average
 from shoemodel.evidence.cautions import cautions_about, effective_shoes
 from shoemodel.evidence.match_event import ALWAYS_EXACT, CrowdedDiscsError, MatchEvent
 from shoemodel.evidence.plain import Rule, count_matches
@@ -134,12 +135,18 @@ def answer(question: MatchProbability, effort: Effort) -> MatchProbability:
 def _by_importance(
     question: MatchProbability, scene: Scene, rule: MatchRule, effort: Effort
 ) -> MatchProbability:
-    fit, count, seed = question.fit, question.count, question.seed
+    fit, count, seed = scene.fit, question.count, question.seed
     counts = fit.counts if count is None else count
-    surface = Surface(fit, scene.contact)
-    fixed = count is not None or surface.reads_count  # then each sampled shoe has its own
-    event = MatchEvent.of(scene.marks, scene.cell_mm, rule, count_is_fixed=fixed)
-    found = average(event, surface, counts, seed, effort)
+
+    def on(contact: Mask, effort: Effort) -> tuple[MatchEvent, Average]:
+        surface = Surface(fit, contact)
+        fixed = count is not None or surface.reads_count  # then each sampled shoe has its own
+        event = MatchEvent.of(
+            scene.marks, scene.cell_mm, rule, count_is_fixed=fixed, leaning=surface.leaning
+        )
+        return event, average(event, surface, counts, seed, effort)
+
+    event, found = on(scene.contact, effort)
     result = replace(
         question,
         log10_rmp=min(found.value, 0.0),
@@ -154,7 +161,7 @@ def _by_importance(
         result = replace(result, effective_shoes=shoes)
     if scene.visible is not None and effort.interval:
         try:
-            bare = average(event, Surface(fit, scene.bare_contact), counts, seed, ROUGH).value
+            bare = on(scene.bare_contact, ROUGH)[1].value
         except CrowdedDiscsError:
             bare = 0.0
         result = replace(result, log10_if_hidden_is_bare=min(bare, 0.0))
@@ -169,7 +176,7 @@ def _by_importance(
 
 def _by_counting(question: MatchProbability, scene: Scene) -> MatchProbability:
     shoes = question.simulations
-    hits = count_matches(question.fit, scene, question.rule, question.count, shoes, question.seed)
+    hits = count_matches(scene.fit, scene, question.rule, question.count, shoes, question.seed)
     if not hits:
         return replace(
             question,

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from shoemodel.data.frame import Mask, Points
-from shoemodel.evidence.event import Patches
+from shoemodel.evidence.event import Patches, gathered_in_cells
+from shoemodel.model.lean import PARTS, Leaning
 
 ERROR_REACH = 7.0  # standard deviations, beyond which a position error is taken to be impossible
 
@@ -38,15 +39,24 @@ class Observation:
         )
         return np.minimum((along @ self.visible * across).sum(axis=1), 1)
 
-    def window(self, reach: int) -> np.ndarray | None:
+    def window(self, reach: int, leaning: Leaning | None = None) -> np.ndarray | None:
         """The same for an accidental anywhere in a cell, on the grid padded by ``reach``."""
         if self.visible is None:
             return None
-        across, along = (
-            _cell_to_cell(np.arange(-reach, cells + reach)[:, None] - np.arange(cells), error)
-            for cells, error in zip(self.visible.shape[::-1], self.error, strict=True)
+        parts = 1 if leaning is None else PARTS
+        visible = self.visible.repeat(parts, axis=0).repeat(parts, axis=1)
+        rows, columns = (np.arange(-reach * parts, size + reach * parts) for size in visible.shape)
+        along, across = (
+            _cell_to_cell(padded[:, None] - np.arange(size), error * parts)
+            for padded, size, error in zip(
+                (rows, columns), visible.shape, self.error[::-1], strict=True
+            )
         )
-        return np.clip(along @ self.visible @ across.T, 0, 1)
+        chances = along @ visible @ across.T
+        if leaning is not None:
+            chances *= leaning.on_parts(rows[:, None], columns)
+        by_cell = chances.reshape(len(rows) // parts, parts, -1, parts).mean(axis=(1, 3))
+        return np.clip(by_cell, 0, 1)
 
     def log_density_given(self, marks: Points, accidentals: Points) -> tuple[float, bool]:
         """The marks' log density from a shoe with these accidentals, and whether it is exact.
@@ -95,26 +105,32 @@ class MarksEvent:
     observation: Observation
     patches: Patches
     window: np.ndarray | None
+    leaning_window: np.ndarray | None = None
 
     @classmethod
-    def of(cls, marks: Points, observation: Observation, reach: int) -> "MarksEvent":
-        entries = []
-        for number, mark in enumerate(marks):
+    def of(
+        cls, marks: Points, observation: Observation, reach: int, leaning: Leaning | None = None
+    ) -> "MarksEvent":
+        parts = 1 if leaning is None else PARTS
+        error, entries = observation.error * parts, []
+        for number, mark in enumerate(marks * parts):
             x, y = (
                 np.arange(np.floor(at - ERROR_REACH * sd), np.floor(at + ERROR_REACH * sd) + 2)
-                for at, sd in zip(mark, observation.error, strict=True)
+                for at, sd in zip(mark, error, strict=True)
             )
             across, along = (
                 np.diff(ndtr((edges - at) / sd))
-                for edges, at, sd in zip((x, y), mark, observation.error, strict=True)
+                for edges, at, sd in zip((x, y), mark, error, strict=True)
             )
             rows, columns = np.meshgrid(y[:-1].astype(int), x[:-1].astype(int), indexing="ij")
             shares = np.outer(along, across)
             kept = shares > 1e-10 * shares.max()
-            entries.append((np.full(kept.sum(), number), rows[kept], columns[kept], shares[kept]))
-        parts = map(np.concatenate, zip(*entries, strict=True))
-        patches = Patches(np.eye(len(marks), dtype=bool), *parts)
-        return cls(observation, patches, observation.window(reach))
+            entry = (np.full(kept.sum(), number), rows[kept], columns[kept], shares[kept])
+            entries.append(entry if leaning is None else gathered_in_cells(leaning, *entry))
+        joined = map(np.concatenate, zip(*entries, strict=True))
+        patches = Patches(np.eye(len(marks), dtype=bool), *joined)
+        leaning_window = None if leaning is None else observation.window(reach, leaning)
+        return cls(observation, patches, observation.window(reach), leaning_window)
 
     @property
     def cost(self) -> float:

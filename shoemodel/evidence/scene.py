@@ -1,8 +1,9 @@
 """A print checked against a fit, with a stand-in for any contact that it does not show."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import xarray as xr
 from scipy import ndimage
 
 from shoemodel.data.errors import InputError, require_number
@@ -16,6 +17,7 @@ from shoemodel.data.frame import (
 )
 from shoemodel.data.shoes import Print, listed
 from shoemodel.inference.fit import Fit
+from shoemodel.model.clustered.solidity import SOLIDITY, SOLIDITY_TREND, solidity_in_view
 from shoemodel.model.observations import check_grid
 
 MOST_MARKS = 500
@@ -38,6 +40,7 @@ class Scene:
     length_mm: float
     cell_mm: Points
     cautions: tuple[str, ...]
+    fit: Fit  # told the solidity in view, so that it does not take the stand-in's
 
     @classmethod
     def of(cls, fit: Fit, scene_print: Print, margin_mm: float) -> "Scene":
@@ -62,7 +65,8 @@ class Scene:
         if visible is not None:
             bare = shown | (~visible & _around(marks, margin_mm, cell_mm, contact.shape))
             filled = bare | (~visible & _sparse_tread(shown, visible, fit.support))
-        return cls(filled, bare, visible, marks, length, cell_mm, cautions)
+            fit = _with_solidity_in_view(fit, shown, visible)
+        return cls(filled, bare, visible, marks, length, cell_mm, cautions, fit)
 
 
 def check_contact(fit: Fit, scene_print: Print) -> None:
@@ -95,6 +99,14 @@ def check_marks(fit: Fit, scene_print: Print) -> None:
                 f"The print is not visible at {listed((_name(marks, i) for i in hidden), 5)}. "
                 "Draw the visible part of the mask in black, or leave the mark out."
             )
+
+
+def _with_solidity_in_view(fit: Fit, contact: Mask, visible: Mask) -> Fit:
+    if SOLIDITY_TREND not in fit.posterior:
+        return fit
+    solidity = solidity_in_view(contact, visible, fit.support)
+    in_every_draw = xr.full_like(fit.posterior[SOLIDITY_TREND], solidity)
+    return replace(fit, posterior=fit.posterior.assign({SOLIDITY: in_every_draw}))
 
 
 def _name(marks: Points, index: int | np.integer) -> str:

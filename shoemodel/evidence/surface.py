@@ -17,6 +17,7 @@ from shoemodel.model.intensity import (
     depends_on_count,
     intensity_given_count,
 )
+from shoemodel.model.lean import LEAN, Leaning
 from shoemodel.model.precision import in_float64
 
 BATCH = 64
@@ -24,7 +25,10 @@ MOST_DRAWS = 4000
 
 
 class Weights(NamedTuple):
-    """A batch of shoes before their scores are drawn."""
+    """A batch of shoes before their scores are drawn.
+
+    With a lean, the kernel comes twice: times the share that is uniform, and the share that leans.
+    """
 
     cells: np.ndarray  # [shoes, support cells]
     kernel: np.ndarray  # [shoes, kernel values], by vertical then horizontal distance
@@ -44,6 +48,7 @@ class Surface:
         self.draws = self.centre = len(next(iter(self._table.values()), np.zeros(2))) - 1
         self._cells = np.flatnonzero(fit.support)
         self._contact = np.asarray(contact, bool)
+        self.leaning = Leaning(contact) if LEAN in self._table else None
         self.reads_count = depends_on_count(self.family, self._table)
         self._field: Field | None = None
         self.centre_on(TYPICAL_COUNT)
@@ -99,6 +104,8 @@ def _weights(
     def shared(shoe: tuple[Draw, jax.Array]) -> Weights:
         intensity = intensity_given_count(family, shoe[0], contact, support, shoe[1])
         kernel = jnp.outer(intensity.kappa_v, intensity.kappa_h).ravel()
+        if (lean := shoe[0].get(LEAN)) is not None:
+            kernel = jnp.concatenate([(1 - lean) * kernel, lean * kernel])
         return Weights(intensity.weights.ravel()[cells], kernel, intensity.q)  # type: ignore[arg-type]
 
     def own(draw: Draw, noise: jax.Array, count: jax.Array) -> jax.Array:

@@ -6,7 +6,6 @@ others are uniform in it, as all are in any other fit.
 """
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from shoemodel.data.frame import Mask, Points, cells_of
@@ -49,7 +48,7 @@ class Leaning:
     def at(self, points: Points) -> np.ndarray:
         return self.on_parts(*cells_of(points * PARTS))
 
-    def applied(self, rng: np.random.Generator, points: Points, lean: ArrayLike) -> Points:
+    def applied(self, rng: np.random.Generator, points: Points, lean: np.ndarray | float) -> Points:
         """Points that are uniform in their cells, with the share ``lean`` of them placed anew."""
         leans = rng.random(points.shape[:-1]) < lean
         rows, columns = cells_of(points[leans])

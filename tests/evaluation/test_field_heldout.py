@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
+import shoemodel as sm
 from shoemodel.data.frame import cells_of
 from shoemodel.data.shoes import Shoe, Shoes
 from shoemodel.evaluation.field_heldout import log_density_traces
@@ -24,7 +25,14 @@ CONTACT = np.random.default_rng(1).random(GRID) < 0.5
 CENTRES = np.array([(x + 0.5, y + 0.5) for y in range(1, 6) for x in range(5)])  # all in reach
 # So tiny a grid sees only the tail of the spectrum, and needs large sds to cluster.
 DRAWS = [
-    made_up_draw(GRID, field_sd=(1.2, 0.7), slope_sd=(1.0, 2.0), trend=(-0.3, -0.2), seed=seed)
+    made_up_draw(
+        GRID,
+        field_sd=(2.5, 0.7),
+        slope_sd=(1.0, 2.0),
+        trend=(-0.3, -0.2),
+        solidity_trend=0.3,
+        seed=seed,
+    )
     for seed in range(4)
 ]
 
@@ -79,6 +87,25 @@ def test_the_density_agrees_with_the_simulator(pair_chances):
     singles = np.bincount(cells.ravel()) / cells.size
     independent = singles[pairs].prod(axis=1) * np.where(pairs[:, 0] == pairs[:, 1], 1, 2)
     assert misfit(independent) > 2 * limit  # so the test can see the field
+
+
+def test_with_a_lean_the_density_sums_to_one_and_agrees_with_the_simulator_within_cells():
+    draw, shoes = DRAWS[0] | {"lean": np.array(0.8)}, 20_000
+    points = (CENTRES[:, None] - 0.5 + (np.argwhere(np.ones((4, 4))) + 0.5) / 4).reshape(-1, 1, 2)
+    chances, errors = np.divide(mean_and_error(traces_of(points, [draw] * 64)), 16)
+    assert abs(chances.sum() - 1) < 4 * np.sqrt((errors**2).sum()) < 0.04
+
+    fit = fit_of([draw], SUPPORT, FAMILY)
+    counts = np.zeros((24, 20))
+    np.add.at(counts, cells_of(4 * np.vstack(sm.simulate(fit, CONTACT, count=1, shoes=shoes))), 1)
+    seen = counts[cells_of(4 * points[:, 0])] / shoes
+
+    def misfit(expected):
+        return ((seen - expected) ** 2 / (errors**2 + expected / shoes)).sum()
+
+    limit = stats.chi2.isf(1e-5, len(points))
+    assert misfit(chances) < limit
+    assert misfit(chances.reshape(-1, 16).mean(axis=1).repeat(16)) > 2 * limit  # sees the lean
 
 
 def test_a_crowded_shoe_agrees_with_averaging_over_the_prior():

@@ -10,6 +10,7 @@ from shoemodel.model.regions import Regions
 from shoemodel.model.shapes import shape_codes
 from tests.checked_shoes import PATCH, SUPPORT, patchy_fit, tread
 from tests.fits import made_up_fit
+from tests.leaning import leaning_density
 
 SHOE = sm.Shoe("a", tread(0))
 
@@ -34,6 +35,16 @@ def test_cells_are_hit_as_often_as_the_density_says():
     assert points.shape == (11, 30_000, 2)
     assert p_value(points, density, pad=3) > 1e-4
     assert stats.kstest(points.ravel() % 1, "uniform").pvalue > 1e-4
+
+
+def test_parts_of_cells_are_hit_as_often_as_the_lean_says():
+    fit = made_up_fit(SUPPORT, "no-scores-kernel", spread=0)
+    fit.posterior["w"].values[:] = fit.posterior["phi"].values[:] = 1
+    fit.posterior["lean"] = 0.7 * fit.posterior["phi"][..., 0]
+    points = FitReplicates(fit)(np.random.default_rng(0), SHOE, 10, 200_000)
+    uniform = np.kron(SUPPORT, np.ones((4, 4)))
+    assert p_value(4 * points, uniform * (0.3 + 0.7 * leaning_density(SHOE.contact))) > 1e-4
+    assert p_value(4 * points, uniform) < 1e-20
 
 
 def test_the_uniform_model_fills_the_support_evenly():

@@ -12,6 +12,7 @@ from shoemodel.data.shoes import Print
 from shoemodel.model.shapes import shape_codes
 from shoemodel.model.spec import Spec
 from tests.fits import made_up_fit
+from tests.leaning import leaning_density
 
 ROWS, COLUMNS = np.indices((24, 12))
 SUPPORT = np.hypot((ROWS - 11.5) / 11.8, (COLUMNS - 5.5) / 5.8) < 1
@@ -96,10 +97,17 @@ def counted_fit():
     return replace(small_fit("no-scores"), family=WithCountedField("no-scores", 6, 2))
 
 
-def landing_chances(fit, shoes, rng, contact=CONTACT, counts=None):
+def leaning_fit(model="no-kernel"):
+    """Any fit can have a lean. This one differs from draw to draw."""
+    fit = small_fit(model)
+    lean = np.linspace(0.6, 1.0, fit.posterior["q"].size).reshape(fit.posterior["q"].shape)
+    return replace(fit, posterior=fit.posterior.assign(lean=(("chain", "draw"), lean)))
+
+
+def landing_chances(fit, shoes, rng, contact=CONTACT, counts=None, picks=None):
     """Where each simulated shoe's accidentals land, on the grid padded by the reach."""
     draws, reach = fit.parameters(), fit.family.reach
-    picks = rng.integers(len(draws["w"]), size=shoes)
+    picks = rng.integers(len(draws["w"]), size=shoes) if picks is None else picks
     blocks = (ROWS // 6) * 2 + COLUMNS // 6
     codes = np.asarray(shape_codes(contact))
     mu = (SUPPORT * draws["w"][:, blocks] * draws["phi"][:, codes])[picks]
@@ -124,7 +132,15 @@ def landing_chances(fit, shoes, rng, contact=CONTACT, counts=None):
 
 def simulated_shoes(fit, shoes, count, rng, contact=CONTACT):
     counts = fit.counts.sample(rng, shoes) if count is None else np.full(shoes, count)
-    landed = landing_chances(fit, shoes, rng, contact, counts)
-    for chances, size in zip(landed.reshape(shoes, -1).cumsum(axis=1), counts, strict=True):
-        rows, columns = np.divmod(np.searchsorted(chances, rng.random(size)), landed.shape[2])
-        yield np.column_stack([columns, rows]) - fit.family.reach + rng.random((size, 2))
+    draws, reach = fit.parameters(), fit.family.reach
+    picks = rng.integers(len(draws["w"]), size=shoes)
+    landed = landing_chances(fit, shoes, rng, contact, counts, picks)
+    parts = 4 if "lean" in draws else 1
+    leaning = leaning_density(np.pad(contact, reach))
+    for chances, pick, size in zip(landed, picks, counts, strict=True):
+        if "lean" in draws:
+            within_cells = 1 + draws["lean"][pick] * (leaning - 1)
+            chances = np.kron(chances, np.full((4, 4), 1 / 16)) * within_cells
+        chosen = np.searchsorted(chances.cumsum(), rng.random(size))
+        rows, columns = np.divmod(chosen, chances.shape[1])
+        yield (np.column_stack([columns, rows]) + rng.random((size, 2))) / parts - reach

@@ -8,6 +8,7 @@ import pytest
 import shoemodel as sm
 from shoemodel.evidence.scene import Scene
 from shoemodel.evidence.wording import one_in, scientific
+from tests.clustered_fits import fit_of, made_up_draw
 from tests.evidence.cases import CONTACT, LENGTH_MM, ROWS, SUPPORT, small_fit, small_print
 from tests.fits import made_up_fit
 
@@ -83,6 +84,26 @@ def test_contact_out_of_view_is_unknown_and_errs_towards_a_match():
     assert partial.log10_if_hidden_is_bare == pytest.approx(blanked.log10_rmp, abs=0.05)
     scribbled = sm.Print(CONTACT | ~heel, MARKS, LENGTH_MM, heel)
     assert sm.match_probability(FIT, scribbled, count=5).log10_rmp == partial.log10_rmp
+
+
+@pytest.mark.parametrize(("method", "radius_mm"), [("importance", 1.0), ("monte-carlo", 20.0)])
+def test_a_partial_print_has_the_solidity_of_the_tread_in_view(method, radius_mm):
+    """So it answers as a fit with no trend does, whose fine sd is that of a solid sole."""
+    everywhere, (rows, columns) = np.ones((48, 26), bool), np.indices((48, 26))
+    visible = (abs(rows - 20) < 8) & (abs(columns - 13) < 8)  # its windows stay on the grid
+    scene_print = sm.Print(visible, [(12.5, 20.5), (13.5, 22.5), (14.5, 19.5)], 80, visible)
+    found, expected = (
+        sm.match_probability(
+            fit_of([made_up_draw((48, 26), field_sd=(sd, 0.3), solidity_trend=trend)], everywhere),
+            scene_print,
+            sm.MatchRule(radius_mm),
+            count=5,
+            method=method,
+            simulations=1000,
+        )
+        for sd, trend in [(0.4, 0.6), (0.4 * np.exp(0.6 * (1 - 0.6) / 0.2), 0.0)]
+    )
+    assert found.log10_rmp == pytest.approx(expected.log10_rmp, abs=1e-4)
 
 
 def test_a_mask_that_hides_nothing_changes_nothing():

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,10 +18,12 @@ from tests.evidence.cases import (
     ROWS,
     counted_fit,
     field_fit,
+    leaning_fit,
     small_fit,
     small_print,
     uniform_fit,
 )
+from tests.leaning import leaning_density
 
 pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
 
@@ -72,6 +75,7 @@ def test_dropped_pairings_give_a_labelled_lower_bound(monkeypatch):
         (field_fit(), None, ROWS < 6),
         (counted_fit(), 4, None),
         (counted_fit(), None, ROWS < 6),
+        (leaning_fit("full"), 12, ROWS < 6),
     ],
 )
 def test_the_denominator_is_the_numerators_mean_over_shoes(fit, count, visible):
@@ -113,6 +117,26 @@ def test_one_certain_mark_on_a_uniform_sole_has_a_closed_form():
     expected = stats.norm.pdf([0.3, 0.9], scale=0.5).prod() * 150 * 360
     assert result.log10_lr == pytest.approx(np.log10(expected), abs=1e-5)
     assert "as likely if the suspect's shoe left them" in str(result)
+
+
+def test_a_lean_enters_both_the_marks_density_and_the_chance_of_being_in_view():
+    flat, mark, visible = uniform_fit(shape=ROWS.shape), np.array([(4.2, 3.3)]), ROWS < 4
+    fit = replace(flat, posterior=flat.posterior.assign(lean=flat.posterior["phi"][..., 0] * 0.8))
+    scene_print, rates = small_print(mark, visible), (1.0, 0.9, 0.0)
+    scene = Scene.of(fit, scene_print, 3.0)
+    seen = observe(fit, scene, *rates)
+
+    # The midpoint rule, on 32 x 32 points a cell.
+    density = (0.2 + 0.8 * leaning_density(scene.contact)).repeat(8, 0).repeat(8, 1).ravel()
+    points = (np.argwhere(np.ones((24 * 32, 12 * 32)))[:, ::-1] + 0.5) / 32
+    at_mark = np.mean(density * stats.norm.pdf(mark, points, seen.error).prod(axis=1))
+    in_view = np.mean(density * seen.in_view(points))
+    other = 200 * 0.9 * at_mark * (1 - 0.9 * in_view) ** 199
+
+    named = dict(zip(RATES, rates, strict=True))
+    result = sm.likelihood_ratio(fit, scene_print, mark, **named, count=200)
+    expected = np.log10(over_all_pairings(mark, mark, seen) / other)
+    assert result.log10_lr == pytest.approx(expected, abs=1e-3)
 
 
 def test_marks_that_the_suspects_shoe_cannot_have_left_give_zero():

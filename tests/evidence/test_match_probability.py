@@ -16,10 +16,12 @@ from tests.evidence.cases import (
     CELL_MM,
     counted_fit,
     field_fit,
+    leaning_fit,
     small_fit,
     small_print,
     uniform_fit,
 )
+from tests.leaning import leaning_density
 
 pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
 
@@ -140,8 +142,8 @@ def test_a_field_agrees_with_quadrature_far_beyond_simulation():
 
 @pytest.mark.parametrize(
     "fit",
-    [small_fit(), field_fit(), field_fit("full"), counted_fit()],
-    ids=["scores", "field", "both", "counted"],
+    [small_fit(), field_fit(), field_fit("full"), counted_fit(), leaning_fit("full")],
+    ids=["scores", "field", "both", "counted", "leaning"],
 )
 @pytest.mark.parametrize("count", [None, 40])
 def test_it_agrees_with_simulated_shoes(fit, count):
@@ -156,6 +158,32 @@ def test_it_agrees_with_simulated_shoes(fit, count):
         result = sm.match_probability(fit, small_print(marks), rule, count=count)
         assert hits > 40 and result.kind == "estimate"
         assert agrees(result, np.log10(hits / len(shoes)), hits**-0.5 / np.log(10))
+
+
+@pytest.mark.parametrize(
+    ("mark", "radius_mm"), [((4.2, 3.3), 0.4), ((3.7, 8.8), 1.5), ((4.1, 6.2), 9.0)]
+)
+def test_a_lean_gives_a_disc_the_mass_of_the_density(mark, radius_mm):
+    flat = uniform_fit(shape=cases.CONTACT.shape)
+    fit = replace(flat, posterior=flat.posterior.assign(lean=flat.posterior["phi"][..., 0] * 0.8))
+    # The midpoint rule, on a mesh whose lines include the edges of the parts.
+    mesh = 4 * round(550 / radius_mm)
+    steps = np.arange(-1000, 1000) + 0.5
+    x, y = ((np.round(at * mesh) + steps) / mesh for at in mark)
+    up, across = np.nonzero(np.hypot((x - mark[0]) * 2.5, (y[:, None] - mark[1]) * 3) < radius_mm)
+    rows, columns = (4 * y[up]).astype(int), (4 * x[across]).astype(int)
+    factor = 0.2 + 0.8 * leaning_density(cases.CONTACT)[rows, columns].mean()
+    result = sm.match_probability(fit, small_print([mark]), sm.MatchRule(radius_mm), count=1)
+    assert result.probability == pytest.approx(factor * np.pi * radius_mm**2 / 30 / 72, rel=2e-5)
+
+
+def test_discs_many_cells_across_keep_their_areas():
+    pieces = disc_pieces(np.array([(3.3, 5.1), (3.3, 65.1)]), 30.0, np.array([0.4, 0.5]))
+    areas = pieces.shares * 0.2
+    assert areas @ pieces.discs == pytest.approx([np.pi * 900] * 2)
+    lens = 900 * (2 * np.pi / 3 - np.sqrt(3) / 2)  # their centres are one radius apart
+    assert areas @ pieces.discs.all(axis=1) == pytest.approx(lens)
+    assert pieces.shares.max() == pytest.approx(1)
 
 
 def test_a_rare_match_agrees_with_scores_drawn_from_their_prior():
@@ -203,10 +231,13 @@ def test_uncertain_counts_widen_the_interval_and_few_crowded_shoes_are_named():
     assert np.ptp(few.log10_interval) > 5 * np.ptp(many.log10_interval) > 0
 
 
-@pytest.mark.parametrize(("count", "missing"), [(None, 0), (8, 0), (60, 1)])
-def test_a_split_cluster_gives_a_labelled_upper_bound(monkeypatch, count, missing):
+@pytest.mark.parametrize(
+    ("fit", "count", "missing"),
+    [(small_fit(), None, 0), (small_fit(), 8, 0), (small_fit(), 60, 1), (leaning_fit(), 8, 0)],
+)
+def test_a_split_cluster_gives_a_labelled_upper_bound(monkeypatch, fit, count, missing):
     scene_print = small_print([*CLUSTER, (5.1, 11.0), (6.6, 11.6)])
-    question = (small_fit(), scene_print, sm.MatchRule(missing=missing))
+    question = (fit, scene_print, sm.MatchRule(missing=missing))
     exact = sm.match_probability(*question, count=count)
     monkeypatch.setattr(match_event, "_CLUSTER_COST", 1)
     bound = sm.match_probability(*question, count=count)

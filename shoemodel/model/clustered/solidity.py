@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from shoemodel.data.frame import Mask
+from shoemodel.model.clustered.contact import read_surface
 from shoemodel.model.intensity import Draw
 
 SOLIDITY_TREND = "solidity_trend"
@@ -18,6 +20,13 @@ def solidity_of(touching: ArrayLike, wide: ArrayLike) -> jax.Array:
     cells = jnp.sum(touching)
     mean = jnp.sum(wide, where=touching) / jnp.maximum(cells, 1)
     return jnp.where(cells > 0, mean, TYPICAL_SOLIDITY)
+
+
+def solidity_in_view(contact: Mask, visible: Mask, support: Mask) -> float:
+    """The solidity of a partial print. Hidden cells of the support count neither way."""
+    shown, hidden = contact & visible, support & ~visible
+    wide = read_surface(shown).wide / (1 - read_surface(hidden).wide)
+    return float(solidity_of(shown & support, wide))
 
 
 def fine_factor(draw: Draw, solidities: jax.Array) -> jax.Array:

@@ -86,6 +86,25 @@ def test_each_variance_is_a_power_of_the_count(scale, count, factor):
     np.testing.assert_allclose(found, factor * typical, atol=1e-4)
 
 
+@pytest.mark.parametrize("scale", [0, 1])
+def test_the_fine_variance_alone_follows_solidity(scale):
+    contact = patchy_contact(SHAPE)
+    solidity = ndimage.uniform_filter(contact * 1.0, 11, mode="constant")[contact].mean()
+    options = {"field_sd": np.eye(2)[scale], "slope_sd": (0.0, 0.0)}
+    found, plain = (
+        covariance_with(made_up_draw(SHAPE, **options, solidity_trend=trend), contact, 100, 49)
+        for trend in (2.0, 0.0)
+    )
+    assert abs(solidity - 0.6) > 0.03
+    factor = 1 if scale else np.exp(2.0 * (solidity - 0.6) / 0.2) ** 2
+    np.testing.assert_allclose(found, factor * plain, atol=1e-4)
+
+
+def test_a_sole_with_no_contact_has_a_finite_field():
+    draw = made_up_draw(SHAPE, solidity_trend=0.5)
+    assert np.isfinite(covariance_with(draw, np.zeros(SHAPE, bool), 100, 49)).all()
+
+
 def test_the_slope_on_contact_ties_all_contact_together():
     contact = patchy_contact(SHAPE)
     draw = made_up_draw(SHAPE, field_sd=(0.0, 0.0), slope_sd=(0.7, 0.0))
@@ -106,6 +125,8 @@ def test_the_kernel_sums_to_one_and_reaches_every_offset(reach):
     [
         ({"field_sd": dist.Normal(0.0, 1.0)}, "field_sd.*negative"),
         ({"shape_effect": dist.Normal(np.zeros(5), 1.0)}, r"shape_effect has shape \(5,\)"),
+        ({"lean": dist.HalfNormal(1.0)}, "lean.*outside 0 to 1"),
+        ({"lean": dist.Uniform(-0.5, 0.5)}, "lean.*outside 0 to 1"),
         ({"gap_effect": 0.5}, "gap_effect.*not a NumPyro distribution"),
     ],
 )
