@@ -4,7 +4,8 @@
 
 With a fixed count, a rare match is proportional to the model's density at each mark. Hiding part
 of a sole changes that density by one factor a mark, through the sole's total weight. A factor
-above 1 errs towards a larger probability.
+above 1 errs towards a larger probability. The last column is the solidity in view, less the whole
+sole's, which sets the strength of the clustered model's fine field.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import numpy as np
 import shoemodel as sm
 from shoemodel.evidence.scene import Scene
 from shoemodel.evidence.surface import Surface
+from shoemodel.model.clustered.solidity import solidity_in_view
 
 Y, X = np.indices((200, 100))
 MASKS = {
@@ -40,9 +42,12 @@ def main():
     args = parser.parse_args()
     fit = sm.load_fit(args.fit) if args.fit else sm.shipped_fit(args.model)
     shoes = sm.load_shoes(args.dataset)
-    print("visible           shoes  factor a mark: 5%, 50%, 95%  below 1  median if left bare")
+    print(
+        "visible           shoes  factor a mark: 5%, 50%, 95%  below 1  median if left bare"
+        "  solidity: 5%, 95%"
+    )
     for name, visible in MASKS.items():
-        factors = []
+        factors, shifts = [], []
         for shoe in shoes:
             shown = np.argwhere(shoe.contact & visible & fit.support)[:, ::-1] + 0.5
             if len(shown) >= 100:
@@ -53,11 +58,16 @@ def main():
                     for contact in (shoe.contact, scene.contact, scene.bare_contact)
                 )
                 factors.append(np.divide(guessed, whole))
+                shifts.append(
+                    solidity_in_view(shoe.contact, visible, fit.support)
+                    - solidity_in_view(shoe.contact, np.ones_like(visible), fit.support)
+                )
         filled, bare = np.transpose(factors)
         quantiles = "".join(f"{value:6.2f}" for value in np.quantile(filled, [0.05, 0.5, 0.95]))
         print(
             f"{name:17} {len(filled):5} {quantiles:>28} {np.mean(filled < 1):8.1%} "
-            f"{np.median(bare):20.2f}",
+            f"{np.median(bare):20.2f} {np.quantile(shifts, 0.05):+12.2f} "
+            f"{np.quantile(shifts, 0.95):+5.2f}",
             flush=True,
         )
 

@@ -101,7 +101,7 @@ def test_a_partial_print_has_the_solidity_of_the_tread_in_view(method, radius_mm
             method=method,
             simulations=1000,
         )
-        for sd, trend in [(0.4, 0.6), (0.4 * np.exp(0.6 * (1 - 0.6) / 0.2), 0.0)]
+        for sd, trend in [(0.4, 0.6), (0.4 * np.exp(0.6 * (0.86 - 0.6) / 0.2), 0.0)]
     )
     assert found.log10_rmp == pytest.approx(expected.log10_rmp, abs=1e-4)
 

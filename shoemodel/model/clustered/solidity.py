@@ -12,7 +12,10 @@ SOLIDITY_TREND = "solidity_trend"
 SOLIDITY = "solidity"  # in a draw, it stands in for that of the contact surface
 TYPICAL_SOLIDITY = 0.6
 
-_STEP = 0.2  # about the sd over real soles
+_STEP = 0.2  # in which the trend is stated
+# No JESA sole is more solid, but a small part of one can be. Carried on to 1, the trend makes a
+# match of 15 spread marks ten times rarer, with no shoe to show that it holds there.
+_MOST_SOLID = 0.86
 
 
 def solidity_of(touching: ArrayLike, wide: ArrayLike) -> jax.Array:
@@ -31,4 +34,5 @@ def solidity_in_view(contact: Mask, visible: Mask, support: Mask) -> float:
 
 def fine_factor(draw: Draw, solidities: jax.Array) -> jax.Array:
     """What the fine field's sd is multiplied by: 1 in a fit from before format 3."""
-    return jnp.exp(draw.get(SOLIDITY_TREND, 0.0) * (solidities - TYPICAL_SOLIDITY) / _STEP)
+    steps = (jnp.minimum(solidities, _MOST_SOLID) - TYPICAL_SOLIDITY) / _STEP
+    return jnp.exp(draw.get(SOLIDITY_TREND, 0.0) * steps)

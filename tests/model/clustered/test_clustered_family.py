@@ -7,6 +7,7 @@ from scipy import ndimage
 import shoemodel as sm
 from shoemodel.data.frame import SHAPE
 from shoemodel.model.clustered.contact import kind_log_weights, read_surface
+from shoemodel.model.clustered.crowding import field_sds
 from shoemodel.model.clustered.family import Clustered
 from shoemodel.model.kernel import two_sided
 from tests.clustered_fits import made_up_draw
@@ -98,6 +99,13 @@ def test_the_fine_variance_alone_follows_solidity(scale):
     assert abs(solidity - 0.6) > 0.03
     factor = 1 if scale else np.exp(2.0 * (solidity - 0.6) / 0.2) ** 2
     np.testing.assert_allclose(found, factor * plain, atol=1e-4)
+
+
+@pytest.mark.parametrize("solidity", [0.86, 0.93, 1.0])
+def test_the_trend_stops_at_the_most_solid_real_sole(solidity):
+    draw = made_up_draw(SHAPE, field_sd=(0.5, 0.7), solidity_trend=0.8)
+    sds = field_sds(jax.tree.map(np.float32, draw), 30, solidity)
+    np.testing.assert_allclose(sds, [0.5 * np.exp(0.8 * 1.3), 0.7], rtol=1e-6)
 
 
 def test_a_sole_with_no_contact_has_a_finite_field():
