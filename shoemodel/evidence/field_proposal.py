@@ -10,6 +10,7 @@ from shoemodel.evidence.guide import Guide
 from shoemodel.evidence.surface import Surface, Weights
 
 _RANK = 256
+_PROBES_AT_ONCE = 16  # so that their fields stay in the cache
 _CAUTION = 0.85  # a proposal a little too wide costs little; one too narrow has wild weights
 _LEAST_CURVATURE = -0.5
 
@@ -77,15 +78,19 @@ class FieldPosterior:
         weights = self.weights(mode)
         exposed = weights * guide.exposure / (weights @ guide.exposure)
         at_marks = csr_array(self._to_marks * weights / (self._to_marks @ weights)[:, None])
-        pull = guide.slopes.sum() * exposed
+        pull = guide.slopes.sum() * exposed - guide.slopes @ at_marks
 
-        def curvature(noise: np.ndarray) -> np.ndarray:
+        def bend(noise: np.ndarray) -> np.ndarray:
             field = self._surface.field(noise)
             field = field - (field @ exposed)[:, None]
-            values = field * (pull - guide.slopes @ at_marks)
+            values = field * pull
             values += (field @ at_marks.T * (guide.bends + guide.slopes)) @ at_marks
             values -= values.sum(axis=1, keepdims=True) * exposed
             return self._surface.field_transposed(values)
+
+        def curvature(noise: np.ndarray) -> np.ndarray:
+            parts = np.split(noise, range(_PROBES_AT_ONCE, len(noise), _PROBES_AT_ONCE))
+            return np.concatenate([bend(part) for part in parts])
 
         probes = rng.standard_normal((min(_RANK, len(mode)), len(mode)))
         basis = np.linalg.qr(curvature(probes).T).Q.T

@@ -91,15 +91,18 @@ def place_amplitudes(grid: tuple[int, ...], place_effect: jax.Array) -> jax.Arra
 
 def sum_of_waves(grid: tuple[int, ...], amplitudes: jax.Array) -> jax.Array:
     """The field on the cells of the grid."""
-    rows, columns = (jnp.asarray(waves, amplitudes.dtype) for waves in waves_on_patches(grid))
-    patches = jnp.linalg.multi_dot([rows, amplitudes, columns.T], precision="highest")
-    return _to_cells(patches, grid)
+    return _to_cells(_on_patches(grid, amplitudes), grid)
 
 
 def patch_means(image: jax.Array) -> jax.Array:
     """The mean over each patch, counting cells off the grid as 0."""
     padded = jnp.pad(image, [(0, -cells % PATCH) for cells in image.shape])
     return padded.reshape(-1, PATCH, padded.shape[1] // PATCH, PATCH).mean(axis=(1, 3))
+
+
+def _on_patches(grid: tuple[int, ...], amplitudes: jax.Array) -> jax.Array:
+    rows, columns = (jnp.asarray(waves, amplitudes.dtype) for waves in waves_on_patches(grid))
+    return jnp.linalg.multi_dot([rows, amplitudes, columns.T], precision="highest")
 
 
 def _to_cells(patches: jax.Array, grid: tuple[int, ...]) -> jax.Array:
@@ -110,14 +113,15 @@ class ShoeField(NamedTuple):
     """One shoe's own waves, plus its own slopes on contact and on the wide share of contact."""
 
     wave_sds: jax.Array  # [row waves, column waves]
-    slope_images: jax.Array  # [slopes, rows, columns], each feature times its slope's sd
+    slope_sds: jax.Array  # [slopes]
+    contact: jax.Array  # [rows, columns]
+    wide: jax.Array  # [patch rows, patch columns]
 
     @classmethod
     def of(
         cls, field_sd: jax.Array, slope_sd: jax.Array, contact: jax.Array, wide: jax.Array
     ) -> "ShoeField":
-        features = jnp.stack([contact, _to_cells(patch_means(wide), wide.shape)])
-        return cls(wave_sds(wide.shape, field_sd), slope_sd[:, None, None] * features)
+        return cls(wave_sds(wide.shape, field_sd), slope_sd, contact, patch_means(wide))
 
     @property
     def size(self) -> int:
@@ -126,5 +130,7 @@ class ShoeField(NamedTuple):
     def __call__(self, noise: jax.Array) -> jax.Array:
         slopes, waves = jnp.split(noise, [len(SLOPES)])
         amplitudes = self.wave_sds * waves.reshape(self.wave_sds.shape)
-        tilt = jnp.sum(slopes[:, None, None] * self.slope_images, axis=0)
-        return sum_of_waves(tilt.shape, amplitudes) + tilt
+        on_contact, on_wide = self.slope_sds * slopes
+        grid = self.contact.shape
+        patches = _on_patches(grid, amplitudes) + on_wide * self.wide
+        return _to_cells(patches, grid) + on_contact * self.contact
