@@ -46,9 +46,11 @@ def main():
         "visible           shoes  factor a mark: 5%, 50%, 95%  below 1  median if left bare"
         "  solidity: 5%, 95%"
     )
+    everywhere = np.ones_like(fit.support)
+    solidities = [solidity_in_view(shoe.contact, everywhere, fit.support) for shoe in shoes]
     for name, visible in MASKS.items():
         factors, shifts = [], []
-        for shoe in shoes:
+        for shoe, solidity in zip(shoes, solidities, strict=True):
             shown = np.argwhere(shoe.contact & visible & fit.support)[:, ::-1] + 0.5
             if len(shown) >= 100:
                 mark = shown[[np.argmin(np.linalg.norm(shown - shown.mean(axis=0), axis=1))]]
@@ -58,10 +60,7 @@ def main():
                     for contact in (shoe.contact, scene.contact, scene.bare_contact)
                 )
                 factors.append(np.divide(guessed, whole))
-                shifts.append(
-                    solidity_in_view(shoe.contact, visible, fit.support)
-                    - solidity_in_view(shoe.contact, np.ones_like(visible), fit.support)
-                )
+                shifts.append(solidity_in_view(shoe.contact, visible, fit.support) - solidity)
         filled, bare = np.transpose(factors)
         quantiles = "".join(f"{value:6.2f}" for value in np.quantile(filled, [0.05, 0.5, 0.95]))
         print(
