@@ -1,4 +1,4 @@
-"""The many simulated shoes that predictive checks set beside each real one.
+"""Simulated shoes in their thousands, for predictive checks and for plain Monte Carlo.
 
 The model's side comes from JAX, through ``Intensity``. Scores and points are drawn in NumPy,
 because a check needs some 10^8 gamma variates and JAX is slow at those on a CPU.
@@ -7,7 +7,6 @@ because a check needs some 10^8 gamma variates and JAX is slow at those on a CPU
 import hashlib
 from collections.abc import Iterator
 from functools import partial
-from itertools import islice
 from typing import NamedTuple
 
 import jax
@@ -61,43 +60,71 @@ class FitReplicates:
         self.cells = np.flatnonzero(fit.support)
         self.corners = np.argwhere(fit.support)[:, ::-1]
 
-    @in_float64
     def __call__(self, rng: np.random.Generator, shoe: Shoe, soles: int, points: int) -> Points:
         """``[soles, points, 2]`` from soles with the shoe's contact surface and count.
 
         Every sole has a posterior draw, a field and scores of its own. Where the shoe's
         accidentals lie is not read.
         """
-        result, leans = np.empty((soles, points, 2)), np.empty((soles, 1))
-        for index, sole in enumerate(islice(self._soles(rng, shoe), soles)):
-            weights = sole.weights.ravel()[self.cells]
-            if sole.q is not None:
-                weights *= rng.standard_gamma(float(sole.q), len(weights))
-            totals = np.cumsum(weights)
-            if not 0 < totals[-1] < np.inf:
-                raise InputError(
-                    f"Shoe {shoe.name}: a draw of the fit gives its cells a total weight of "
-                    f"{totals[-1]}, so nothing can be simulated on it. Fit again."
-                )
-            result[index] = self.corners[_choose(rng, totals, points)]
-            for axis, half in enumerate((sole.kappa_h, sole.kappa_v)):
-                moves = np.cumsum(np.concatenate([half[:0:-1], half]))
-                result[index, :, axis] += _choose(rng, moves, points) - (len(half) - 1)
+        corners, leans = np.empty((soles, points, 2)), np.empty((soles, 1))
+        counts = np.full(soles, len(shoe.accidentals))
+        for index, sole in enumerate(self._soles(rng, shoe.contact, counts)):
+            corners[index] = self._landings(rng, sole, points, f"Shoe {shoe.name}")
             leans[index] = sole.lean
-        result = result + 1 - rng.random(result.shape)
-        return Leaning(shoe.contact).applied(rng, result, leans) if LEAN in self.draws else result
+        return self._within_cells(rng, corners, Leaning(shoe.contact), leans)
 
-    def _soles(self, rng: np.random.Generator, shoe: Shoe) -> Iterator[_Sole]:
-        setting = (shoe.contact, self.support, len(shoe.accidentals))
-        while True:
+    def with_counts(
+        self, rng: np.random.Generator, contact: Mask, counts: np.ndarray
+    ) -> Iterator[Points]:
+        """The accidentals of one new shoe for each of ``counts``."""
+        leaning = Leaning(contact)
+        for count, sole in zip(counts, self._soles(rng, contact, counts), strict=True):
+            corners = self._landings(rng, sole, count, "The print")
+            yield self._within_cells(rng, corners, leaning, sole.lean)
+
+    def _soles(
+        self, rng: np.random.Generator, contact: Mask, counts: np.ndarray
+    ) -> Iterator[_Sole]:
+        for start in range(0, len(counts), _SOLES_A_CALL):
+            some = counts[start : start + _SOLES_A_CALL]
             chosen = rng.integers(self.draw_count, size=_SOLES_A_CALL)
             draws = {name: values[chosen] for name, values in self.draws.items()}
             key_data = rng.integers(2**32, size=(_SOLES_A_CALL, 2), dtype=np.uint32)
+            setting = (contact, self.support, np.resize(some, _SOLES_A_CALL))
             laws = _with_fresh_fields(self.family, key_data, draws, *setting)
             weights, q, kappa_h, kappa_v = jax.device_get(laws)
-            for row, lean in enumerate(draws.get(LEAN, np.zeros(_SOLES_A_CALL))):
+            for row, lean in enumerate(draws.get(LEAN, np.zeros(_SOLES_A_CALL))[: len(some)]):
                 shape = None if q is None else q[row]
                 yield _Sole(weights[row], shape, kappa_h[row], kappa_v[row], lean)
+
+    def _landings(
+        self, rng: np.random.Generator, sole: _Sole, points: int, subject: str
+    ) -> np.ndarray:
+        """The corner of the cell where each point lands, under scores that they all share."""
+        weights = sole.weights.ravel()[self.cells]
+        if sole.q is not None:
+            weights *= rng.standard_gamma(float(sole.q), len(weights))
+        totals = np.cumsum(weights)
+        if not 0 < totals[-1] < np.inf:
+            raise InputError(
+                f"{subject}: a draw of the fit gives its cells a total weight of "
+                f"{totals[-1]}, so nothing can be simulated on it. Fit again."
+            )
+        corners = self.corners[_choose(rng, totals, points)]
+        for axis, half in enumerate((sole.kappa_h, sole.kappa_v)):
+            moves = np.cumsum(np.concatenate([half[:0:-1], half]))
+            corners[:, axis] += _choose(rng, moves, points) - (len(half) - 1)
+        return corners
+
+    def _within_cells(
+        self,
+        rng: np.random.Generator,
+        corners: np.ndarray,
+        leaning: Leaning,
+        lean: np.ndarray | float,
+    ) -> Points:
+        points = corners + 1 - rng.random(corners.shape)
+        return leaning.applied(rng, points, lean) if LEAN in self.draws else points
 
 
 Replicates = FitReplicates | UniformReplicates
@@ -127,6 +154,7 @@ def _choose(rng: np.random.Generator, totals: np.ndarray, count: int) -> np.ndar
     return np.searchsorted(totals, totals[-1] * (1 - rng.random(count)))
 
 
+@in_float64
 @partial(jax.jit, static_argnums=0)
 def _with_fresh_fields(
     family: Family,
@@ -134,9 +162,9 @@ def _with_fresh_fields(
     draws: Draw,
     contact: jax.Array,
     support: jax.Array,
-    count: int,
+    counts: jax.Array,
 ) -> tuple[jax.Array, jax.Array | None, jax.Array, jax.Array]:
-    def one(data: jax.Array, draw: Draw) -> tuple:
+    def one(data: jax.Array, draw: Draw, count: jax.Array) -> tuple:
         intensity = intensity_given_count(family, draw, contact, support, count)
         weights, q, kappa_h, kappa_v, field = intensity
         if field is not None:
@@ -146,4 +174,5 @@ def _with_fresh_fields(
             weights *= jnp.exp(values - values.max())
         return weights, q, kappa_h, kappa_v
 
-    return jax.vmap(one)(key_data, draws)
+    # On a CPU, look-ups are several times faster in a loop than in a batch.
+    return jax.lax.map(lambda sole: one(*sole), (key_data, draws, counts))

@@ -6,7 +6,7 @@ import numpy as np
 
 from shoemodel.data.errors import InputError
 from shoemodel.data.frame import Points
-from shoemodel.evaluation.simulation import MAX_ACCIDENTALS, simulate
+from shoemodel.evaluation.replicates import FitReplicates
 from shoemodel.evidence.scene import Scene
 from shoemodel.inference.fit import Fit
 
@@ -20,14 +20,11 @@ def count_matches(
 ) -> int:
     marks_mm = scene.marks * scene.cell_mm
     marks_mm.flags.writeable = False
-    at_once = min(_SHOES_AT_ONCE, MAX_ACCIDENTALS // (10 * (count or fit.counts.largest)) + 1)
-    starts = range(0, shoes, at_once)
-    hits = 0
-    for start, own_seed in zip(
-        starts, np.random.SeedSequence(seed).generate_state(len(starts)), strict=True
-    ):
-        size = min(at_once, shoes - start)
-        for shoe in simulate(fit, scene.contact, count=count, shoes=size, seed=int(own_seed)):
+    replicates, rng, hits = FitReplicates(fit), np.random.default_rng(seed), 0
+    for start in range(0, shoes, _SHOES_AT_ONCE):
+        size = min(_SHOES_AT_ONCE, shoes - start)
+        counts = fit.counts.sample(rng, size) if count is None else np.full(size, count)
+        for shoe in replicates.with_counts(rng, scene.contact, counts):
             verdict = rule(marks_mm, shoe * scene.cell_mm)
             if not isinstance(verdict, bool | np.bool_):
                 raise InputError(f"The match rule returned {verdict!r}; return True or False.")

@@ -6,9 +6,11 @@ from scipy.signal import convolve2d
 import shoemodel as sm
 from shoemodel.data.frame import cells_of
 from shoemodel.evaluation.replicates import FitReplicates, UniformReplicates
+from shoemodel.model.clustered.family import Clustered
 from shoemodel.model.regions import Regions
 from shoemodel.model.shapes import shape_codes
 from tests.checked_shoes import PATCH, SUPPORT, patchy_fit, tread
+from tests.clustered_fits import fit_of, made_up_draw
 from tests.fits import made_up_fit
 from tests.leaning import leaning_density
 
@@ -37,11 +39,16 @@ def test_cells_are_hit_as_often_as_the_density_says():
     assert stats.kstest(points.ravel() % 1, "uniform").pvalue > 1e-4
 
 
-def test_parts_of_cells_are_hit_as_often_as_the_lean_says():
+@pytest.mark.parametrize("one_by_one", [False, True])
+def test_parts_of_cells_are_hit_as_often_as_the_lean_says(one_by_one):
     fit = made_up_fit(SUPPORT, "no-scores-kernel", spread=0)
     fit.posterior["w"].values[:] = fit.posterior["phi"].values[:] = 1
     fit.posterior["lean"] = 0.7 * fit.posterior["phi"][..., 0]
-    points = FitReplicates(fit)(np.random.default_rng(0), SHOE, 10, 200_000)
+    replicates, rng = FitReplicates(fit), np.random.default_rng(0)
+    if one_by_one:
+        points = np.stack(list(replicates.with_counts(rng, SHOE.contact, np.full(10, 200_000))))
+    else:
+        points = replicates(rng, SHOE, 10, 200_000)
     uniform = np.kron(SUPPORT, np.ones((4, 4)))
     assert p_value(4 * points, uniform * (0.3 + 0.7 * leaning_density(SHOE.contact))) > 1e-4
     assert p_value(4 * points, uniform) < 1e-20
@@ -70,6 +77,17 @@ def test_every_sole_has_a_field_of_its_own():
         FitReplicates(patchy_fit(sd=5000))(np.random.default_rng(0), SHOE, 1, 99) / PATCH
     )
     assert len(np.unique(crowd[0], axis=0)) == 1
+
+
+def test_each_shoe_has_the_field_of_its_own_count():
+    """The sd is under 0.001 with 3 accidentals, and 3,000 with 60: enough to bunch them all."""
+    draw = made_up_draw(SUPPORT.shape, field_sd=(30.0, 1e-6), trend=(7.0, 0.0))
+    fit = fit_of([draw], SUPPORT, Clustered(stray=0.0))
+    counts = np.array([3, 60, 0] * 33)
+    shoes = list(FitReplicates(fit).with_counts(np.random.default_rng(0), SHOE.contact, counts))
+    assert [shoe.shape for shoe in shoes] == [(count, 2) for count in counts]
+    in_one_patch = np.array([len(np.unique(np.ceil(shoe / 3), axis=0)) == 1 for shoe in shoes])
+    assert in_one_patch[counts == 60].mean() > 0.8 and in_one_patch[counts == 3].mean() < 0.2
 
 
 def test_a_draw_with_no_weight_is_an_error():

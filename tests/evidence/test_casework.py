@@ -9,7 +9,16 @@ import shoemodel as sm
 from shoemodel.evidence.scene import Scene
 from shoemodel.evidence.wording import one_in, scientific
 from tests.clustered_fits import fit_of, made_up_draw
-from tests.evidence.cases import CONTACT, LENGTH_MM, ROWS, SUPPORT, small_fit, small_print
+from tests.evidence.cases import (
+    CONTACT,
+    LENGTH_MM,
+    ROWS,
+    SUPPORT,
+    counted_fit,
+    leaning_fit,
+    small_fit,
+    small_print,
+)
 from tests.fits import made_up_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
@@ -18,13 +27,14 @@ MARKS = [(5.5, 4.2), (2.6, 7.4)]
 FIT = small_fit()
 
 
-def test_plain_monte_carlo_agrees_with_importance_sampling():
-    exact = sm.match_probability(FIT, small_print(MARKS), count=80)
-    plain = sm.match_probability(
-        FIT, small_print(MARKS), count=80, method="monte-carlo", simulations=1500
-    )
-    assert plain.probability == pytest.approx(plain.hits / 1500)
-    assert abs(plain.log10_rmp - exact.log10_rmp) < 4 * plain.log10_rmp_se < 0.2
+@pytest.mark.parametrize(("fit", "count"), [(FIT, 80), (leaning_fit(), 40), (counted_fit(), None)])
+def test_plain_monte_carlo_agrees_with_importance_sampling(fit, count):
+    question = (fit, small_print(MARKS))
+    exact = sm.match_probability(*question, count=count)
+    plain = sm.match_probability(*question, count=count, method="monte-carlo", simulations=8000)
+    assert plain.probability == pytest.approx(plain.hits / 8000)
+    error = np.hypot(plain.log10_rmp_se, exact.log10_rmp_se)
+    assert abs(plain.log10_rmp - exact.log10_rmp) < 4 * error < 0.2
 
 
 def test_a_users_rule_sees_millimetres_and_no_hit_gives_a_bound():
