@@ -1,6 +1,7 @@
 """Importance sampling of a shoe's Gaussian field, from a low-rank Laplace approximation."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,7 +10,7 @@ from shoemodel.evidence.footprint import Footprint
 from shoemodel.evidence.guide import Guide
 from shoemodel.evidence.surface import Surface, Weights
 
-_RANK = 256
+RANK, ROUGH_RANK = 256, 32
 _PROBES_AT_ONCE = 16  # so that their fields stay in the cache
 _CAUTION = 0.85  # a proposal a little too wide costs little; one too narrow has wild weights
 _LEAST_CURVATURE = -0.5
@@ -17,22 +18,51 @@ _LEAST_CURVATURE = -0.5
 
 @dataclass(frozen=True, eq=False)
 class FieldProposal:
-    """Noise around ``mean``, with the sd ``scales`` along ``directions`` and 1 across them."""
+    """The event's log chance as a quadratic in the noise of the central field.
 
-    mean: np.ndarray
+    Another draw or count multiplies each element of the noise by a *gain*, so each shoe has a
+    normal proposal of its own. One proposal for all would suit only fields of the central strength.
+    """
+
+    slope: np.ndarray  # at a noise of 0
     directions: np.ndarray  # [rank, noise], orthonormal
-    scales: np.ndarray
+    curvatures: np.ndarray  # along them
+    remainder: np.ndarray  # the diagonal of the curvature that they leave out
 
     @classmethod
     def prior(cls, size: int) -> "FieldProposal":
-        return cls(np.zeros(size), np.zeros((0, size)), np.zeros(0))
+        return cls(np.zeros(size), np.zeros((0, size)), np.zeros(0), np.zeros(size))
 
-    def draw(self, rng: np.random.Generator, shoes: int) -> tuple[np.ndarray, np.ndarray]:
+    def draw(self, rng: np.random.Generator, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each shoe's noise and its log importance weight."""
-        white = rng.standard_normal((shoes, len(self.mean)))
-        stretch = (white @ self.directions.T * (self.scales - 1)) @ self.directions
-        noise = self.mean + white + stretch
-        return noise, (white**2 - noise**2).sum(axis=1) / 2 + np.log(self.scales).sum()
+        white = rng.standard_normal(gains.shape)
+        curvatures = self._curvatures(gains)
+        scales = (1 + np.minimum(_CAUTION * curvatures, curvatures)) ** -0.5
+        stretch = white @ self.directions.T * (scales - 1)
+        noise = self._modes(gains, curvatures, stretch) + white
+        return noise, (white**2 - noise**2).sum(axis=1) / 2 + np.log(scales).sum(axis=1)
+
+    def laplace(self, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each shoe's likeliest noise, and the log of its mean chance over its chance there."""
+        curvatures = self._curvatures(gains)
+        modes = self._modes(gains, curvatures)
+        log_determinant = np.log1p(curvatures).sum(axis=1) + gains**2 @ self.remainder
+        return modes, -((modes**2).sum(axis=1) + log_determinant) / 2
+
+    def _curvatures(self, gains: np.ndarray) -> np.ndarray:
+        """Each direction takes its mean square gain, which is exact if the gains are equal."""
+        return np.maximum(gains**2 @ self._squares * self.curvatures, _LEAST_CURVATURE)
+
+    def _modes(
+        self, gains: np.ndarray, curvatures: np.ndarray, shift: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        pull = gains * self.slope
+        along = pull @ self.directions.T * (-curvatures / (1 + curvatures))
+        return pull + (along + shift) @ self.directions
+
+    @cached_property
+    def _squares(self) -> np.ndarray:
+        return self.directions.T**2
 
 
 class FieldPosterior:
@@ -73,7 +103,9 @@ class FieldPosterior:
         options = {"maxiter": 40, "gtol": 3e-3}
         return minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x
 
-    def proposal(self, guide: Guide, mode: np.ndarray, rng: np.random.Generator) -> FieldProposal:
+    def proposal(
+        self, guide: Guide, mode: np.ndarray, rng: np.random.Generator, rank: int = RANK
+    ) -> FieldProposal:
         """The curvature's main directions, by a randomised eigendecomposition."""
         weights = self.weights(mode)
         exposed = weights * guide.exposure / (weights @ guide.exposure)
@@ -92,8 +124,14 @@ class FieldPosterior:
             parts = np.split(noise, range(_PROBES_AT_ONCE, len(noise), _PROBES_AT_ONCE))
             return np.concatenate([bend(part) for part in parts])
 
-        probes = rng.standard_normal((min(_RANK, len(mode)), len(mode)))
-        basis = np.linalg.qr(curvature(probes).T).Q.T
+        probes = rng.standard_normal((min(rank, len(mode)), len(mode)))
+        bent = curvature(probes)
+        basis = np.linalg.qr(bent.T).Q.T
         values, vectors = np.linalg.eigh(curvature(basis) @ basis.T)
-        values = np.where(values > 0, _CAUTION * values, np.maximum(values, _LEAST_CURVATURE))
-        return FieldProposal(mode, vectors.T @ basis, (1 + values) ** -0.5)
+        directions = vectors.T @ basis
+        # Hutchinson's estimate of the diagonal, from the same probes.
+        left_out = bent - (probes @ directions.T * values) @ directions
+        remainder = (probes * left_out).mean(axis=0)
+        values = np.maximum(values, _LEAST_CURVATURE)
+        slope = mode + (values * (directions @ mode)) @ directions
+        return FieldProposal(slope, directions, values, remainder)

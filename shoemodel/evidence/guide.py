@@ -53,4 +53,8 @@ class Guide:
         """A rough log chance for each shoe, up to a constant."""
         masses, _ = footprint.mean_masses(cells, kernel)
         exposed = (cells @ self.exposure / cells.sum(axis=1))[:, None]
-        return np.log(masses @ footprint.marks / exposed + 1e-300) @ self.slopes
+        change = np.log(masses @ footprint.marks / exposed + 1e-300) - self.log_masses
+        # The parabola holds between the slopes of a certain mark and of a rare one.
+        bends, steepest = np.maximum(self.bends, 1e-9), np.maximum(self.slopes, 1)
+        bent = np.clip(change, (self.slopes - steepest) / bends, self.slopes / bends)
+        return bent @ self.slopes - bent**2 @ bends / 2 + np.minimum(change - bent, 0) @ steepest

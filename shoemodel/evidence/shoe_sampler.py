@@ -7,7 +7,7 @@ import numpy as np
 
 from shoemodel.evidence.count_proposal import CountPrior, CountProposal
 from shoemodel.evidence.event import Event
-from shoemodel.evidence.field_proposal import FieldPosterior, FieldProposal
+from shoemodel.evidence.field_proposal import ROUGH_RANK, FieldPosterior, FieldProposal
 from shoemodel.evidence.footprint import Footprint
 from shoemodel.evidence.guide import Guide
 from shoemodel.evidence.quadrature import Quadrature, Saddles, for_count, for_population
@@ -39,17 +39,21 @@ class ShoeSampler:
             surface.centre_on(counts)
         elif surface.reads_count:
             self.count_prior = CountPrior.of(counts, rng)
-        centre = surface.weights(np.array([surface.centre]), self.field.mean[None])
+        mode = np.zeros(surface.noise_size)
+        centre = surface.weights(np.array([surface.centre]), mode[None])
         heavy = heavy_cells(centre.cells[0]) & (centre.q is not None)
         self.footprint = Footprint.of(event, surface.support, surface.family.reach, heavy)
-        typical = self._tune(centre.cells, centre.kernel, self.field.mean)
+        typical = self._tune(centre.cells, centre.kernel)
         if surface.noise_size:
-            posterior, mode = FieldPosterior(surface, self.footprint, centre), self.field.mean
+            posterior = FieldPosterior(surface, self.footprint, centre)
             for _ in range(4):
                 mode, before = posterior.mode(self.guide, mode), mode
-                typical = self._tune(posterior.weights(mode)[None], centre.kernel, mode)
+                if self.count_prior:  # the choice of counts needs the curvature
+                    self.field = posterior.proposal(self.guide, mode, rng, ROUGH_RANK)
+                typical = self._tune(posterior.weights(mode)[None], centre.kernel)
                 if np.linalg.norm(mode - before) < 0.3:
                     break
+            mode = posterior.mode(self.guide, mode)  # tuning has moved the central count
             self.field = posterior.proposal(self.guide, mode, rng)
         if isinstance(counts, CountDistribution):
             weights = np.vstack([counts.weights, counts.draw_weights(rng, 100)])
@@ -59,9 +63,7 @@ class ShoeSampler:
         work = _SHOE_WORK + _LINK_WORK * len(self.footprint.cells) + event.cost * rates
         self.affordable = int(_WORK / work)
 
-    def _tune(
-        self, cells: np.ndarray, kernel: np.ndarray, noise: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _tune(self, cells: np.ndarray, kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         typical = self.footprint.mean_masses(cells, kernel)
 
         def log_chance(rates: np.ndarray) -> np.ndarray:
@@ -74,28 +76,26 @@ class ShoeSampler:
         self.guide = Guide.at(self.event, self.footprint, self.quadrature, *typical)
         if self.count_prior:
             counts = self.count_prior.counts
-            saddles, tilt = Saddles.up_to(counts[-1], log_chance), self._log_tilt(counts, noise)
+            saddles, tilt = Saddles.up_to(counts[-1], log_chance), self._log_tilt(counts)
             self.count_proposal = CountProposal.of(self.count_prior, saddles, tilt)
             self.surface.centre_on(self.count_proposal.typical)
         return typical
 
-    def _log_tilt(self, counts: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """The guide's view of this noise, made into the field of a shoe with each count."""
+    def _log_tilt(self, counts: np.ndarray) -> np.ndarray:
+        """How the strength of field that goes with each count changes the chance."""
         some = np.unique(np.geomspace(1, counts[-1], BATCH).astype(int))
-        centres = np.full(len(some), self.surface.centre)
-        shoes = self.surface.weights(centres, np.tile(noise, (len(some), 1)), some)
-        tilts = self.guide.log_chance(self.footprint, shoes.cells, shoes.kernel)
-        return np.interp(counts, some, tilts)
+        return np.interp(counts, some, self._rough(np.full(len(some), self.surface.centre), some))
 
     def rough_log_chances(self) -> np.ndarray:
         """The guide's view of every posterior draw."""
-
-        def rough(draws: np.ndarray) -> np.ndarray:
-            shoes = self.surface.weights(draws, np.tile(self.field.mean, (len(draws), 1)))
-            return self.guide.log_chance(self.footprint, shoes.cells, shoes.kernel)
-
         with _threads() as pool:
-            return np.concatenate(list(pool.map(rough, _batches(np.arange(self.surface.draws)))))
+            parts = pool.map(self._rough, _batches(np.arange(self.surface.draws)))
+            return np.concatenate(list(parts))
+
+    def _rough(self, draws: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
+        noise, log_factor = self.field.laplace(self.surface.gains(draws, counts))
+        shoes = self.surface.weights(draws, noise, counts)
+        return self.guide.log_chance(self.footprint, shoes.cells, shoes.kernel) + log_factor
 
     def sample(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One shoe from each draw: a log scale, and its weighted chance under each component."""
@@ -106,11 +106,11 @@ class ShoeSampler:
         return scale, components
 
     def _sample(self, draws: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        noise, log_weight = self.field.draw(rng, len(draws))
         counts, by_component, quadrature = None, np.ones(1), self.quadrature
         if self.count_proposal:
             counts, by_component = self.count_proposal.draw(rng, len(draws))
             quadrature = self.count_proposal.saddles.for_counts(counts)
+        noise, log_weight = self.field.draw(rng, self.surface.gains(draws, counts))
         cells, kernel, q = self.surface.weights(draws, noise, counts)
         if q is None:
             masses, in_view = self.footprint.mean_masses(cells, kernel)

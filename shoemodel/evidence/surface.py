@@ -1,7 +1,7 @@
 """A fit's cell weights on one contact surface, handed from JAX to NumPy in batches."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,7 @@ class Surface:
         self.draws = self.centre = len(next(iter(self._table.values()), np.zeros(2))) - 1
         self._cells = np.flatnonzero(fit.support)
         self._contact = np.asarray(contact, bool)
+        self._probe = np.random.default_rng(0).standard_normal(fit.support.shape)
         self.leaning = Leaning(contact) if LEAN in self._table else None
         self.reads_count = depends_on_count(self.family, self._table)
         self._field: Field | None = None
@@ -67,19 +68,24 @@ class Surface:
         self, draws: np.ndarray, noise: np.ndarray, counts: np.ndarray | None = None
     ) -> Weights:
         """For at most ``BATCH`` draws, each with its own row of the field's noise and count."""
-        counts = np.full(len(draws), self._count) if counts is None else counts
-        padded = np.arange(BATCH) % len(draws)  # one shape, so one compilation
-        batch = {name: values[draws[padded]] for name, values in self._table.items()}
-        parts = _weights(
-            self.family,
-            batch,
-            noise[padded],
-            counts[padded],
-            self._contact,
-            self.support,
-            self._cells,
-        )
+        parts = _weights(*self._batch(draws, counts), noise[_padding(draws)], self._cells)
         return jax.tree.map(lambda part: np.asarray(part)[: len(draws)], parts)
+
+    @in_float64
+    def gains(self, draws: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
+        """``[shoes, noise]``: how strongly each element acts, relative to the central field."""
+        if self._field is None:
+            return np.ones((len(draws), 0))
+        gains = _gains(*self._batch(draws, counts), self._field, self._probe)
+        return np.asarray(gains)[: len(draws)]
+
+    def _batch(
+        self, draws: np.ndarray, counts: np.ndarray | None
+    ) -> tuple[Family, Any, Any, Any, Any]:
+        counts = np.full(len(draws), self._count) if counts is None else counts
+        padded = _padding(draws)
+        batch = {name: values[draws[padded]] for name, values in self._table.items()}
+        return self.family, batch, counts[padded], self._contact, self.support
 
     @in_float64
     def field(self, noise: np.ndarray) -> np.ndarray:
@@ -91,14 +97,19 @@ class Surface:
         return np.asarray(_backward(self._field, values, self._cells))
 
 
+def _padding(draws: np.ndarray) -> np.ndarray:
+    """Batches have one shape, so that each function compiles once."""
+    return np.arange(BATCH) % len(draws)
+
+
 @partial(jax.jit, static_argnums=0)
 def _weights(
     family: Family,
     draws: Draw,
-    noise: jax.Array,
     counts: jax.Array,
     contact: jax.Array,
     support: jax.Array,
+    noise: jax.Array,
     cells: jax.Array,
 ) -> Weights:
     def shared(shoe: tuple[Draw, jax.Array]) -> Weights:
@@ -115,6 +126,28 @@ def _weights(
     # On a CPU, look-ups are several times faster in a loop, and matrix products in a batch.
     weights = jax.lax.map(shared, (draws, counts))
     return weights._replace(cells=weights.cells * jax.vmap(own)(draws, noise, counts))
+
+
+@partial(jax.jit, static_argnums=0)
+def _gains(
+    family: Family,
+    draws: Draw,
+    counts: jax.Array,
+    contact: jax.Array,
+    support: jax.Array,
+    central: Field,
+    probe: jax.Array,
+) -> jax.Array:
+    """Exact, whatever the probe, for fields that differ only in the sd of each element."""
+
+    def response(field: Any) -> jax.Array:
+        return jnp.abs(jax.vjp(field, jnp.zeros(field.size))[1](probe)[0])
+
+    def own(draw: Draw, count: jax.Array) -> jax.Array:
+        return response(intensity_given_count(family, draw, contact, support, count).field)
+
+    usual = response(central)[None]
+    return jnp.where(usual > 0, jax.vmap(own)(draws, counts) / usual, 1.0)
 
 
 @partial(jax.jit, static_argnums=0)
