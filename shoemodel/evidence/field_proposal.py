@@ -129,9 +129,11 @@ class FieldPosterior:
         basis = np.linalg.qr(bent.T).Q.T
         values, vectors = np.linalg.eigh(curvature(basis) @ basis.T)
         directions = vectors.T @ basis
-        # Hutchinson's estimate of the diagonal, from the same probes.
-        left_out = bent - (probes @ directions.T * values) @ directions
-        remainder = (probes * left_out).mean(axis=0)
+        # Hutchinson's estimate, of the whole diagonal. The directions were fitted to these probes,
+        # so probing only what they leave out would find too little.
+        diagonal = (probes * bent).sum(axis=0) / (probes**2).sum(axis=0)
+        complete = len(directions) == len(mode)
+        remainder = np.zeros_like(mode) if complete else diagonal - values @ directions**2
         values = np.maximum(values, _LEAST_CURVATURE)
         slope = mode + (values * (directions @ mode)) @ directions
         return FieldProposal(slope, directions, values, remainder)

@@ -11,8 +11,10 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 import shoemodel as sm
-from shoemodel.evidence.field_proposal import FieldProposal
+from shoemodel.evidence.field_proposal import FieldPosterior, FieldProposal
 from shoemodel.evidence.guide import Guide
+from shoemodel.evidence.match_event import MatchEvent
+from shoemodel.evidence.shoe_sampler import ShoeSampler
 from shoemodel.evidence.surface import Surface
 from shoemodel.model.clustered.field import wave_sds
 from tests.clustered_fits import fit_of, made_up_draw
@@ -57,16 +59,21 @@ def log_chance_in_blocks(sd):
     return gammaln(MARKS + 1) - gammaln(MARKS) + integral
 
 
-@pytest.fixture(scope="module")
-def in_blocks():
-    """A result, and each draw's exact chance. Every mark's disc lies within a block of its own."""
-    sds = np.random.default_rng(0).uniform(0.3, 1.3, DRAWS)
+def blocks_and_print(sds):
+    """Every mark's disc lies within a block of its own."""
     everywhere = np.ones(GRID, bool)
     fit = made_up_fit(everywhere, "no-scores-kernel", draws=DRAWS // 2, counts=cases.COUNTS)
     posterior = (fit.posterior * 0 + 1).assign(sd=(("chain", "draw"), sds.reshape(2, -1)))
     fit = replace(fit, posterior=posterior, family=WithBlocks("no-scores-kernel"))
     marks = BLOCK * (np.argwhere(np.ones((4, 5))) * 2 + 0.5)
-    result = sm.match_probability(fit, sm.Print(everywhere, marks), count=MARKS)
+    return fit, sm.Print(everywhere, marks)
+
+
+@pytest.fixture(scope="module")
+def in_blocks():
+    """A result, and each draw's exact chance."""
+    sds = np.random.default_rng(0).uniform(0.3, 1.3, DRAWS)
+    result = sm.match_probability(*blocks_and_print(sds), count=MARKS)
     disc = np.pi * 3.0**2 / (BLOCK**2 * cases.cell_size_mm(300, GRID).prod())
     return result, np.exp([log_chance_in_blocks(sd) for sd in sds]) * disc**MARKS
 
@@ -82,6 +89,23 @@ def test_the_error_from_the_draws_follows_their_exact_chances(in_blocks):
     runs = chances.reshape(32, -1).mean(axis=1)
     exact = stats.sem(runs) / runs.mean() / np.log(10)
     assert result.log10_draws_se == pytest.approx(exact, rel=0.3)
+
+
+@pytest.mark.parametrize("rank", [32, 128, BLOCKS])
+def test_a_proposal_of_any_rank_holds_the_whole_curvature(rank):
+    """At a noise of 0, the curvature is MARKS times the covariance of one choice of block."""
+    fit, scene_print = blocks_and_print(np.ones(DRAWS))
+    surface, rng = Surface(fit, scene_print.contact), np.random.default_rng(0)
+    cell_mm, origin = cases.cell_size_mm(300, GRID), np.zeros(BLOCKS)
+    event = MatchEvent.of(scene_print.marks, cell_mm, sm.MatchRule(), count_is_fixed=True)
+    centre = surface.weights(np.array([surface.centre]), origin[None])
+    footprint = ShoeSampler(event, surface, MARKS, rng).footprint
+    guide = Guide(np.zeros(MARKS), np.ones(MARKS), np.zeros(MARKS), np.ones(np.prod(GRID)), None)
+    proposal = FieldPosterior(surface, footprint, centre).proposal(guide, origin, rng, rank)
+    trace = proposal.curvatures.sum() + proposal.remainder.sum()
+    # The probes' noise comes from the off-diagonal elements, each MARKS / BLOCKS**2.
+    error = MARKS / BLOCKS * np.sqrt(2 / rank)
+    assert trace == pytest.approx(MARKS * (1 - 1 / BLOCKS), abs=4 * error)
 
 
 def quadratic(rng, size=6):
