@@ -18,8 +18,8 @@ from pathlib import Path
 import numpy as np
 
 import shoemodel as sm
+from shoemodel.data.files.prints import save_print
 from shoemodel.data.frame import cell_size_mm
-from shoemodel.data.prints import save_print
 
 
 def separate_marks(contact, seed):

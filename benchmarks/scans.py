@@ -19,9 +19,9 @@ from PIL import Image
 
 import shoemodel as sm
 from shoemodel.scans import transform
-from shoemodel.scans.generated import render_scan
 from shoemodel.scans.outline import points_of
 from shoemodel.scans.reference import CELL
+from shoemodel.synthetic.scans import render_scan
 from tests.scans.pictures import altered, correlation
 
 # Degrees, scale, mirrored, the corners' grey, inverted, and the format.

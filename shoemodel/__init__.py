@@ -11,10 +11,10 @@ from shoemodel._version import __version__
 # Imported on first use: JAX and ArviZ take seconds to load, and many commands need neither.
 _EXPORTS = {
     "api": ["Model"],
-    "data.dataset": ["load_shoes", "save_shoes"],
-    "data.errors": ["ConvergenceWarning", "InputError", "SamplingError", "ShoemodelWarning"],
+    "data.files.dataset": ["load_shoes", "save_shoes"],
+    "errors": ["ConvergenceWarning", "InputError", "SamplingError", "ShoemodelWarning"],
     "data.jesa": ["import_jesa"],
-    "data.prints": ["load_contact", "load_print", "save_print"],
+    "data.files.prints": ["load_contact", "load_print", "save_print"],
     "data.shoes": ["Print", "Shoe", "Shoes"],
     "data.support": ["derive_support"],
     "evaluation.comparison": ["compare"],
@@ -32,7 +32,7 @@ _EXPORTS = {
     "inference.shipped": ["shipped_fit"],
     "model.clustered.priors": ["ClusteredPriors"],
     "model.density": ["Latents", "Parameters", "log_likelihood"],
-    "model.generated": ["generate_shoes"],
+    "synthetic.shoes": ["generate_shoes"],
     "model.priors": ["Priors", "smoothing_prior"],
     "model.regions": ["Regions"],
     "report.html": ["write_report"],

@@ -3,9 +3,9 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from shoemodel.data.atomic import PathLike
-from shoemodel.data.errors import InputError, require_integer, require_seed
+from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.shoes import Shoes
+from shoemodel.errors import InputError, require_integer, require_seed
 from shoemodel.inference.catalogue import sampler_for
 from shoemodel.inference.fit import Fit
 from shoemodel.inference.fitting import MAX_SWEEPS, fit_model

@@ -12,7 +12,7 @@ import pytest
 import shoemodel as sm
 from shoemodel.inference.fit_file import FORMAT_VERSION
 
-pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning")
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from shoemodel.cli.output import emit, say
-from shoemodel.data.errors import InputError
 from shoemodel.data.frame import DEFAULT_LENGTH_MM
 from shoemodel.data.shoes import Shoes
+from shoemodel.errors import InputError
 
 if TYPE_CHECKING:
     from shoemodel.evaluation.ratios import Check
@@ -58,7 +58,7 @@ def add_check_arguments(parser: argparse.ArgumentParser, simulations: int) -> No
 
 def run_check(args: argparse.Namespace, check: Callable[..., "Check"], plot: str) -> None:
     """Run ``check`` on every fit and pool the results. ``plot`` names the function that draws."""
-    from shoemodel.data.dataset import load_shoes
+    from shoemodel.data.files.dataset import load_shoes
     from shoemodel.evaluation.comparison_folder import held_out_fits
     from shoemodel.inference.fit_file import load_fit
 

@@ -63,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from shoemodel.data.dataset import load_shoes
+    from shoemodel.data.files.dataset import load_shoes
     from shoemodel.inference.devices import use_cpu_cores
 
     shoes = load_shoes(args.dataset, derive_support=args.derive_support)

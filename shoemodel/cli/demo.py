@@ -8,8 +8,8 @@ import argparse
 from pathlib import Path
 
 from shoemodel.cli.output import emit, say
-from shoemodel.data.atomic import atomic_file
-from shoemodel.data.errors import InputError, require_seed
+from shoemodel.data.files.atomic import atomic_file
+from shoemodel.errors import InputError, require_seed
 
 SHOES, HELD_OUT, MARKS = 40, 10, 4
 _NOTE = "ABOUT.txt"
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> None:
     folder, seed = args.output, require_seed(args.seed)
     _claim(folder)
     import shoemodel as sm
-    from shoemodel.scans.generated import write_generated_scan
+    from shoemodel.synthetic.scans import write_generated_scan
 
     sm.use_cpu_cores()
     say(f"1/4 Generating {SHOES} shoes.")

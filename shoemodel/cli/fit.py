@@ -14,8 +14,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from shoemodel.cli.output import emit, say, stdout_to_stderr
-from shoemodel.data.atomic import check_writable
-from shoemodel.data.errors import InputError, require_integer
+from shoemodel.data.files.atomic import check_writable
+from shoemodel.errors import InputError, require_integer
 
 MODELS = "full, no-scores, no-kernel, no-scores-kernel, no-w, no-phi or clustered"
 
@@ -91,7 +91,7 @@ def run(args: argparse.Namespace) -> None:
     output = check_writable(args.output)
     if args.keep is not None:
         require_integer("--keep", args.keep, 1)
-    from shoemodel.data.dataset import load_shoes
+    from shoemodel.data.files.dataset import load_shoes
 
     shoes = load_shoes(args.dataset, derive_support=args.derive_support)
     from shoemodel.inference.devices import is_first_process, use_cpu_cores

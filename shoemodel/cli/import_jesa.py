@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from shoemodel.data.dataset import check_replaceable, save_shoes
+    from shoemodel.data.files.dataset import check_replaceable, save_shoes
     from shoemodel.data.jesa import CREDIT, read_jesa
 
     check_replaceable(args.output)

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from shoemodel._version import __version__
-from shoemodel.data.errors import InputError, SamplingError, ShoemodelWarning
+from shoemodel.errors import InputError, SamplingError, ShoemodelWarning
 
 COMMANDS = {
     "demo": "run the whole job on generated shoes, offline",

@@ -16,7 +16,7 @@ from typing import Any
 
 import shoemodel as sm
 from shoemodel.cli.output import emit
-from shoemodel.data.errors import InputError, require_integer
+from shoemodel.errors import InputError, require_integer
 
 _FIRST_SHOES, _MOST_SHOES = 6, 48
 

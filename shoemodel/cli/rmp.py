@@ -18,8 +18,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from shoemodel.data.atomic import check_writable
-from shoemodel.data.errors import InputError
+from shoemodel.data.files.atomic import check_writable
+from shoemodel.errors import InputError
 
 if TYPE_CHECKING:
     from shoemodel.data.shoes import Print
@@ -87,7 +87,7 @@ def run(args: argparse.Namespace) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
     from shoemodel.cli.output import emit, say
-    from shoemodel.data.prints import load_print
+    from shoemodel.data.files.prints import load_print
     from shoemodel.evidence.average import Effort
     from shoemodel.evidence.likelihood_ratio import likelihood_ratio
     from shoemodel.evidence.match_probability import SIMULATIONS, answer, pose, settle

@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from shoemodel.data.dataset import load_shoes
+    from shoemodel.data.files.dataset import load_shoes
     from shoemodel.inference.fit_file import load_fit
 
     fit, shoes = load_fit(args.fit), load_shoes(args.dataset)

@@ -10,8 +10,8 @@ import argparse
 from pathlib import Path
 
 from shoemodel.cli.output import emit
-from shoemodel.data.atomic import check_writable
-from shoemodel.data.errors import InputError, warn
+from shoemodel.data.files.atomic import check_writable
+from shoemodel.errors import InputError, warn
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,8 +45,8 @@ def run(args: argparse.Namespace) -> None:
     output = check_writable(args.output)
     if output.resolve() in {path.resolve() for path in (args.contact, args.fit) if path}:
         raise InputError(f"{output}: is also an input. Give the table another name.")
-    from shoemodel.data.prints import load_print
-    from shoemodel.data.tables import write_table
+    from shoemodel.data.files.prints import load_print
+    from shoemodel.data.files.tables import write_table
     from shoemodel.evaluation.simulation import simulate
     from shoemodel.inference.fit_file import load_fit
     from shoemodel.inference.shipped import shipped_fit

@@ -11,7 +11,7 @@ import argparse
 from pathlib import Path
 
 from shoemodel.cli.output import emit
-from shoemodel.data.errors import InputError
+from shoemodel.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from shoemodel.data.dataset import check_replaceable, dataset_folder, load_shoes, write_dataset
+    from shoemodel.data.files.dataset import (
+        check_replaceable,
+        dataset_folder,
+        load_shoes,
+        write_dataset,
+    )
 
     folders = {half: args.output / half for half in ("train", "test")}
     for folder in folders.values():

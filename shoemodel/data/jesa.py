@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from shoemodel.data.atomic import PathLike
-from shoemodel.data.errors import InputError, warn
-from shoemodel.data.folders import find
+from shoemodel.data.files.atomic import PathLike
+from shoemodel.data.files.folders import find
+from shoemodel.data.files.tables import Table, read_table
+from shoemodel.data.files.text import evident_encoding, open_bytes
 from shoemodel.data.frame import FRAME_HEIGHT, FRAME_WIDTH, HEIGHT, SHAPE, WIDTH, Mask
 from shoemodel.data.limits import MAX_SHOES
 from shoemodel.data.shoes import Shoe, Shoes
-from shoemodel.data.tables import Table, read_table
-from shoemodel.data.text import evident_encoding, open_bytes
+from shoemodel.errors import InputError, warn
 
 CREDIT = (
     "The JESA shoes were marked by examiners of the Israel Police. Cite Kaplan-Damary, Mandel, "

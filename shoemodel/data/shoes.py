@@ -11,9 +11,9 @@ from typing import overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shoemodel.data.errors import InputError, require_integer, require_seed
 from shoemodel.data.frame import Mask, Points
 from shoemodel.data.limits import MAX_GRID_CELLS, MAX_MARKS, MAX_SHOES
+from shoemodel.errors import InputError, require_integer, require_seed
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -132,7 +132,8 @@ class Print:
     """A crime-scene print: its contact surface and its marks as ``(x, y)``.
 
     ``visible`` masks the part that a partial print shows. Outside it, contact is unknown.
-    ``sources`` maps each input file's name to its SHA-256, for reports.
+    ``sources`` maps each input file's name to its SHA-256, for reports. ``warnings`` are the doubts
+    that ``prepare`` recorded; every figure computed from the print repeats them.
     """
 
     contact: Mask
@@ -140,6 +141,7 @@ class Print:
     length_mm: float | None
     visible: Mask | None
     sources: dict[str, str]
+    warnings: tuple[str, ...]
 
     def __init__(
         self,
@@ -148,6 +150,7 @@ class Print:
         length_mm: float | None = None,
         visible: ArrayLike | None = None,
         sources: Mapping[str, str] | None = None,
+        warnings: Iterable[str] = (),
     ) -> None:
         surface = as_mask(contact, "The print's contact surface")
         if visible is not None:
@@ -163,6 +166,7 @@ class Print:
             length_mm=None if length_mm is None else as_length(length_mm, "length_mm"),
             visible=visible,
             sources=dict(sources or {}),
+            warnings=(warnings,) if isinstance(warnings, str) else tuple(map(str, warnings)),
         )
 
     def __repr__(self) -> str:

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import ndimage
 
-from shoemodel.data.errors import InputError, warn
 from shoemodel.data.frame import HEIGHT, WIDTH, Mask, cells_of, values_at
 from shoemodel.data.shoes import Shoe, as_shoes, listed
+from shoemodel.errors import InputError, warn
 
 # Distances are in cells of the standard grid, whatever the shoes' grid.
 _CORE_CENTRE, _CORE_RADII = (46.0, 100.0), (27.0, 84.0)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shoemodel.data.errors import InputError
 from shoemodel.data.frame import DEFAULT_LENGTH_MM, Mask, Points, cell_size_mm, cells_of, values_at
 from shoemodel.data.shoes import Shoe, Shoes
+from shoemodel.errors import InputError
 from shoemodel.model.shapes import SHAPES, shape_codes
 
 BIN_MM = 5.0

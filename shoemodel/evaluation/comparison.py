@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from shoemodel._version import __version__
-from shoemodel.data.atomic import PathLike
-from shoemodel.data.errors import (
+from shoemodel.data.files.atomic import PathLike
+from shoemodel.data.shoes import Shoes, listed
+from shoemodel.errors import (
     ConvergenceWarning,
     InputError,
     require_integer,
     require_seed,
     warn,
 )
-from shoemodel.data.shoes import Shoes, listed
 from shoemodel.evaluation.comparison_folder import Run, Slot, check_folder
 from shoemodel.evaluation.comparison_result import Comparison
 from shoemodel.evaluation.competitors import Plain, Sampled, enter

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any
 
 from shoemodel._version import __version__
-from shoemodel.data.atomic import PathLike, atomic_file, check_writable
-from shoemodel.data.errors import InputError, warn
+from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
+from shoemodel.data.files.tables import write_table
+from shoemodel.data.files.text import read_text
 from shoemodel.data.shoes import Shoes, listed
-from shoemodel.data.tables import write_table
-from shoemodel.data.text import read_text
+from shoemodel.errors import InputError, warn
 from shoemodel.inference.diagnostics import Convergence
 
 SUMMARY, SCORES, SHOES, DIFFERENCES = RESULTS = (

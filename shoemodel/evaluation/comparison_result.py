@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from shoemodel.data.atomic import PathLike
-from shoemodel.data.errors import InputError, require_integer
+from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.shoes import listed
+from shoemodel.errors import InputError, require_integer
 from shoemodel.evaluation.comparison_folder import Run, write_results
 from shoemodel.evaluation.text import aligned, figure, paragraph
 from shoemodel.inference.diagnostics import MAX_R_HAT, MIN_ESS

@@ -8,9 +8,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from shoemodel.data.errors import InputError, SamplingError, warn
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Shoe, Shoes, listed
+from shoemodel.errors import InputError, SamplingError, warn
 from shoemodel.evaluation.baselines import BASELINES, Baseline
 from shoemodel.evaluation.comparison_folder import Run, Slot
 from shoemodel.evaluation.score import score

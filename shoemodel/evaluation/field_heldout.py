@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from shoemodel.data.errors import SamplingError
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Shoe, Shoes
+from shoemodel.errors import SamplingError
 from shoemodel.inference.clustered.annealing import anneal
 from shoemodel.inference.clustered.cells import Windows
 from shoemodel.inference.clustered.fields import Law

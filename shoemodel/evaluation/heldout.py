@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import betaln, gammaln
 
-from shoemodel.data.errors import warn
 from shoemodel.data.shoes import Shoes
+from shoemodel.errors import warn
 from shoemodel.inference.assignments import redraw_z
 from shoemodel.inference.fit import Fit
 from shoemodel.model.density import Latents, Parameters, at_source, by_shoe, shoe_log_likelihoods

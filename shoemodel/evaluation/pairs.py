@@ -10,15 +10,15 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 from tqdm import tqdm
 
-from shoemodel.data.errors import InputError, require_integer, require_number, require_seed
 from shoemodel.data.frame import DEFAULT_LENGTH_MM, Points, cell_size_mm
+from shoemodel.data.limits import SOLE_LENGTHS_MM
 from shoemodel.data.shoes import Shoes
+from shoemodel.errors import InputError, require_integer, require_number, require_seed
 from shoemodel.evaluation.ratios import Check, Ratios
 from shoemodel.evaluation.replicates import replicates_for, streams
 from shoemodel.inference.fit import Fit
 
 EDGES_MM = (3.0, 6.0, 12.0, 24.0, 48.0)
-LENGTH_LIMITS_MM = (50.0, 500.0)
 MOST_BANDS, MOST_SIMULATIONS = 100, 10_000
 
 # Given its sole, a shoe's accidentals are independent. So a sole made for any count can be given
@@ -68,7 +68,7 @@ def check_pairs(
     checked too.
     """
     edges = _checked_edges(edges_mm)
-    length_mm = require_number("length_mm", length_mm, *LENGTH_LIMITS_MM)
+    length_mm = require_number("length_mm", length_mm, *SOLE_LENGTHS_MM)
     simulations = require_integer("simulations", simulations, 2, MOST_SIMULATIONS)
     seed = require_seed(seed)
     models = replicates_for(fit, shoes)

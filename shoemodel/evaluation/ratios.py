@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.stats import rankdata
 
-from shoemodel.data.errors import InputError
+from shoemodel.errors import InputError
 from shoemodel.evaluation.text import aligned, figure, paragraph
 
 LEVEL = 0.95

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from shoemodel.data.errors import InputError
 from shoemodel.data.frame import Mask, Points
 from shoemodel.data.shoes import Shoe, Shoes
+from shoemodel.errors import InputError
 from shoemodel.inference.fit import Fit
 from shoemodel.model.intensity import Draw, Family, intensity_given_count
 from shoemodel.model.lean import LEAN, Leaning

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from shoemodel.data.errors import require_integer, require_seed, warn
 from shoemodel.data.frame import within_reach
 from shoemodel.data.shoes import Shoes
+from shoemodel.errors import require_integer, require_seed, warn
 from shoemodel.evaluation import field_heldout, heldout
 from shoemodel.inference.diagnostics import effective_size
 from shoemodel.inference.fit import Fit

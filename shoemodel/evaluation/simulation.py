@@ -5,8 +5,8 @@ from functools import partial
 import jax
 import numpy as np
 
-from shoemodel.data.errors import InputError, require_integer, require_seed
 from shoemodel.data.frame import Mask, Points
+from shoemodel.errors import InputError, require_integer, require_seed
 from shoemodel.inference.fit import Fit
 from shoemodel.model.intensity import Draw, Family, intensity_given_count
 from shoemodel.model.lean import LEAN, Leaning

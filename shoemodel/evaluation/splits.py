@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from shoemodel.data.errors import InputError, require_integer, require_seed
 from shoemodel.data.shoes import Shoes
+from shoemodel.errors import InputError, require_integer, require_seed
 
 PAPER_SPLITS, PAPER_TEST = 4, 50
 MOST_SPLITS = 1000

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from shoemodel.data.errors import require_integer, require_number, require_seed
 from shoemodel.data.frame import DEFAULT_LENGTH_MM, Points, cell_size_mm
+from shoemodel.data.limits import SOLE_LENGTHS_MM
 from shoemodel.data.shoes import Shoe, Shoes
-from shoemodel.evaluation.pairs import LENGTH_LIMITS_MM, MOST_SIMULATIONS
+from shoemodel.errors import require_integer, require_number, require_seed
+from shoemodel.evaluation.pairs import MOST_SIMULATIONS
 from shoemodel.evaluation.ratios import Check, Ratios
 from shoemodel.evaluation.replicates import Replicates, replicates_for, streams
 from shoemodel.evidence.calibration_trials import CLOSE_MM, ROWS, SPREAD_MM, Surface, TrialPrints
@@ -76,7 +77,7 @@ def calibrate(
     checked too.
     """
     radius_mm = require_number("radius_mm", radius_mm, *RADIUS_LIMITS_MM)
-    length_mm = require_number("length_mm", length_mm, *LENGTH_LIMITS_MM)
+    length_mm = require_number("length_mm", length_mm, *SOLE_LENGTHS_MM)
     trials = require_number("trials", trials, 0.01, 20)
     simulations = require_integer("simulations", simulations, _BATCHES, MOST_SIMULATIONS)
     seed = require_seed(seed)

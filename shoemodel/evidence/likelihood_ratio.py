@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from shoemodel.data.errors import InputError, require_integer, require_number, require_seed, warn
 from shoemodel.data.frame import Points
 from shoemodel.data.shoes import Print, Shoe, as_points
+from shoemodel.errors import InputError, require_integer, require_number, require_seed, warn
 from shoemodel.evidence.average import INTERVAL_PROBABILITY, LN10, Effort, average
 from shoemodel.evidence.cautions import cautions_about
 from shoemodel.evidence.match_probability import MOST_COUNT

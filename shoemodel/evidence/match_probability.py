@@ -4,9 +4,9 @@ import math
 from dataclasses import replace
 from typing import Any, Literal
 
-from shoemodel.data.errors import InputError, require_integer, require_number, require_seed, warn
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Print
+from shoemodel.errors import InputError, require_integer, require_number, require_seed, warn
 from shoemodel.evidence.average import LN10, Average, Effort, average
 from shoemodel.evidence.cautions import cautions_about, effective_shoes
 from shoemodel.evidence.match_event import ALWAYS_EXACT, CrowdedDiscsError, MatchEvent

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from shoemodel.data.errors import InputError
 from shoemodel.data.frame import Points
+from shoemodel.errors import InputError
 from shoemodel.evaluation.replicates import FitReplicates
 from shoemodel.evidence.scene import Scene
 from shoemodel.inference.fit import Fit

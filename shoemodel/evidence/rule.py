@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from shoemodel.data.errors import require_integer, require_number
 from shoemodel.data.frame import Points
+from shoemodel.errors import require_integer, require_number
 
 RADIUS_LIMITS_MM = (0.01, 30.0)
 

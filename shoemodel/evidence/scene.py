@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from shoemodel.data.errors import InputError, require_number
 from shoemodel.data.frame import (
     DEFAULT_LENGTH_MM,
     Mask,
@@ -15,13 +14,14 @@ from shoemodel.data.frame import (
     values_at,
     within_reach,
 )
+from shoemodel.data.limits import SOLE_LENGTHS_MM
 from shoemodel.data.shoes import Print, listed
+from shoemodel.errors import InputError, require_number
 from shoemodel.inference.fit import Fit
 from shoemodel.model.clustered.solidity import SOLIDITY, SOLIDITY_TREND, solidity_in_view
 from shoemodel.model.observations import check_grid
 
 MOST_MARKS = 500
-LENGTH_LIMITS_MM = (50.0, 600.0)
 DUPLICATE_MM = 0.25
 _STRANDED = 2  # cells
 
@@ -54,7 +54,7 @@ class Scene:
         check_marks(fit, scene_print)
         contact, marks, visible = scene_print.contact, scene_print.marks, scene_print.visible
         length = scene_print.length_mm or DEFAULT_LENGTH_MM
-        length = require_number("The sole's length in mm", length, *LENGTH_LIMITS_MM)
+        length = require_number("The sole's length in mm", length, *SOLE_LENGTHS_MM)
         cell_mm = cell_size_mm(length, contact.shape)
         if visible is not None and visible[fit.support].all():
             visible = None

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from shoemodel.data.errors import InputError
 from shoemodel.data.frame import Mask
+from shoemodel.errors import InputError
 from shoemodel.inference.clustered.sampler import ClusteredSampler
 from shoemodel.inference.published import Published
 from shoemodel.inference.sampler import Sampler

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from shoemodel.data.errors import SamplingError
+from shoemodel.errors import SamplingError
 from shoemodel.inference.devices import CHAINS, EVERYWHERE, Placement
 from shoemodel.inference.sampler import Record, Sampler, Tree
 

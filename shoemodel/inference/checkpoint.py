@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from shoemodel.data.atomic import PathLike, atomic_file, check_writable
-from shoemodel.data.errors import InputError
+from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
+from shoemodel.errors import InputError
 from shoemodel.inference.devices import is_first_process
 from shoemodel.inference.sampler import Record, Tree
 

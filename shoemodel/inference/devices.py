@@ -9,7 +9,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from shoemodel.data.errors import require_integer, warn
+from shoemodel.errors import require_integer, warn
 
 # Importing BlackJAX starts JAX, so this module must import no sampler.
 Tree = Any

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from shoemodel._version import __version__
-from shoemodel.data.atomic import PathLike
-from shoemodel.data.errors import ConvergenceWarning, require_integer, warn
+from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Shoes
+from shoemodel.errors import ConvergenceWarning, require_integer, warn
 from shoemodel.inference.diagnostics import Convergence, as_arviz
 from shoemodel.model.counts import CountDistribution
 from shoemodel.model.intensity import Family

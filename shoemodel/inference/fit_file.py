@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from shoemodel.data.atomic import PathLike, atomic_file
-from shoemodel.data.errors import InputError
+from shoemodel.data.files.atomic import PathLike, atomic_file
+from shoemodel.errors import InputError
 from shoemodel.inference.diagnostics import Convergence
 from shoemodel.inference.fit import Fit
 from shoemodel.model.catalogue import family_named

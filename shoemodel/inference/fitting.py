@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from shoemodel._version import __version__
-from shoemodel.data.atomic import PathLike
-from shoemodel.data.errors import InputError, require_integer, require_seed
+from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.shoes import Shoes
+from shoemodel.errors import InputError, require_integer, require_seed
 from shoemodel.inference.catalogue import sampler_for
 from shoemodel.inference.chains import Chains
 from shoemodel.inference.checkpoint import Checkpoint

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlogy
 
-from shoemodel.data.errors import InputError
 from shoemodel.data.shoes import Shoes
+from shoemodel.errors import InputError
 from shoemodel.inference.assignments import update_z
 from shoemodel.inference.sampler import Plan, Record
 from shoemodel.inference.schedules import packed_shoes

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from shoemodel.data.errors import InputError
+from shoemodel.errors import InputError
 from shoemodel.inference.fit import Fit
 from shoemodel.inference.fit_file import load_fit
 

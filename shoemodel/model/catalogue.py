@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from shoemodel.data.errors import InputError
+from shoemodel.errors import InputError
 from shoemodel.model.clustered.family import Clustered
 from shoemodel.model.intensity import Family
 from shoemodel.model.spec import VARIANTS, Spec

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, xlogy
 
-from shoemodel.data.errors import InputError
+from shoemodel.errors import InputError
 
 _RUNG_RATIO = 1.2
 COMPONENT_SHAPE = 40.0  # a spread of 16% of the mean, about the distance between rungs

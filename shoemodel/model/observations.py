@@ -4,9 +4,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from shoemodel.data.errors import InputError
 from shoemodel.data.frame import Mask, cells_of, within_reach
 from shoemodel.data.shoes import Shoes
+from shoemodel.errors import InputError
 from shoemodel.model.regions import region_index
 from shoemodel.model.shapes import SHAPES, shape_codes
 from shoemodel.model.spec import Spec

@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from shoemodel.data.errors import InputError
+from shoemodel.errors import InputError
 
 _TRIAL_DRAWS = 1024
 _START_SPREAD = 1.5  # on the unconstrained scale, so that a vague prior starts no chain at 1e30

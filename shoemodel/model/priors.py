@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from shoemodel.data.errors import InputError
+from shoemodel.errors import InputError
 from shoemodel.model.density import Parameters
 from shoemodel.model.prior import Prior
 from shoemodel.model.regions import Regions

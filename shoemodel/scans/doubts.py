@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from shoemodel.data.errors import InputError
 from shoemodel.data.frame import HEEL_Y, TOE_Y, WIDTH, Mask
+from shoemodel.errors import InputError
 from shoemodel.scans.image import Scan
 from shoemodel.scans.options import Options
 from shoemodel.scans.reference import reference, silhouette, surface_figures

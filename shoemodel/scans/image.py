@@ -17,7 +17,7 @@ import tifffile
 from numpy.typing import NDArray
 from PIL import Image, ImageFile, JpegImagePlugin, PngImagePlugin
 
-from shoemodel.data.errors import InputError, warn
+from shoemodel.errors import InputError, warn
 from shoemodel.scans.outline import Floats
 
 Grey = NDArray[np.float32]

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shoemodel.data.errors import InputError
+from shoemodel.data.limits import SOLE_LENGTHS_MM
+from shoemodel.errors import InputError
 from shoemodel.scans.image import Scan
-from shoemodel.scans.options import LENGTHS_MM, Options
+from shoemodel.scans.options import Options
 from shoemodel.scans.outline import Floats
 from shoemodel.scans.transform import ENDS, apply
 
@@ -31,7 +32,7 @@ def measure(scan: Scan, to_grid: Floats, options: Options, notes: list[str]) -> 
         ppi = (options.ppi, options.ppi * (scan.ppi[1] / scan.ppi[0] if scan.ppi else 1))
         if options.length_mm is not None:
             return Length(options.length_mm, "--length-mm", ppi)
-        if not LENGTHS_MM[0] <= at(ppi) <= LENGTHS_MM[1]:
+        if not SOLE_LENGTHS_MM[0] <= at(ppi) <= SOLE_LENGTHS_MM[1]:
             raise InputError(
                 f"{scan.path}: at --ppi {options.ppi:g} the sole would be {at(ppi):.0f} mm long. "
                 "Give the scan's true pixels an inch, or --length-mm."

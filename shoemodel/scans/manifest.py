@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from shoemodel.data.atomic import PathLike
-from shoemodel.data.dataset import check_names, dataset_folder, write_dataset
-from shoemodel.data.errors import InputError, warn
+from shoemodel.data.files.atomic import PathLike
+from shoemodel.data.files.dataset import check_names, dataset_folder, write_dataset
+from shoemodel.data.files.tables import Table, read_table
 from shoemodel.data.limits import MAX_SHOES
 from shoemodel.data.shoes import Shoe, Shoes
-from shoemodel.data.tables import Table, read_table
+from shoemodel.errors import InputError, warn
 from shoemodel.scans.options import Options, checked
 from shoemodel.scans.prepare import prepare_with
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from shoemodel.data.errors import InputError
+from shoemodel.data.limits import SOLE_LENGTHS_MM
+from shoemodel.errors import InputError
 
 MM_PER_UNIT = {"mm": 1.0, "cm": 10.0, "inch": 25.4, "um": 0.001}
 CHOICES = {
@@ -16,7 +17,6 @@ CHOICES = {
     "marks_unit": ("px", *MM_PER_UNIT),
     "marks_orientation": ("shown", "stored"),
 }
-LENGTHS_MM = (50.0, 500.0)
 _SYNONYMS = {"l": "left", "r": "right", "in": "inch", "pixel": "px", "pixels": "px"}
 _YES_OR_NO = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
 
@@ -85,7 +85,7 @@ def _parse(name: str, value: Any) -> Any:
         return names
     numbers = _numbers(value)
     if name in ("length_mm", "ppi"):
-        least, most = LENGTHS_MM if name == "length_mm" else (10.0, 20_000.0)
+        least, most = SOLE_LENGTHS_MM if name == "length_mm" else (10.0, 20_000.0)
         if len(numbers) != 1 or not least <= numbers[0] <= most:
             raise refuse(f"a number from {least:g} to {most:g}")
         return numbers[0]

@@ -1,6 +1,5 @@
 """A scan and its marks to a print in the frame."""
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -9,10 +8,11 @@ import numpy as np
 from scipy import ndimage
 
 from shoemodel._version import __version__
-from shoemodel.data.atomic import PathLike
-from shoemodel.data.errors import InputError, warn
+from shoemodel.data.files.atomic import PathLike
+from shoemodel.data.files.hashes import hashes_by_name
 from shoemodel.data.frame import HEEL_Y, SHAPE, TOE_Y, Mask
 from shoemodel.data.shoes import Print
+from shoemodel.errors import InputError, warn
 from shoemodel.scans import doubts, transform
 from shoemodel.scans.image import Scan, read_scan, resize
 from shoemodel.scans.length import Length, measure
@@ -96,7 +96,7 @@ def prepare_with(
 ) -> PreparedPrint:
     """``prepare``, from checked options. ``shoe`` picks this scan's rows from a shared table."""
     names = [path.name] if shoe is None else [path.name, shoe]
-    drawn = marks_path and read_marks(marks_path, names, options.marks_columns, options.label)
+    drawn = marks_path and read_marks(marks_path, path, names, options)
     scan = read_scan(path, options.crop)
     sole, contact = _locate(scan, options)
     to_grid = sole.to_grid @ np.linalg.inv(scan.to_scan)
@@ -118,8 +118,9 @@ def prepare_with(
             warn(note)
 
     inputs = [source for source in (path, marks_path, options.mask) if source is not None]
-    sources = {source.name: _sha256(source) for source in inputs if source.is_file()}
-    result = Print(contact, points, length.mm, visible, sources)
+    sources = hashes_by_name(inputs)
+    warnings = [_without_folders(note, inputs) for note in notes]
+    result = Print(contact, points, length.mm, visible, sources, warnings)
     heel, toe = transform.apply(np.linalg.inv(to_grid), transform.ENDS).round(1).tolist()
     record = {
         "length_mm": length.mm,
@@ -135,7 +136,7 @@ def prepare_with(
         "scan_size": list(scan.size),
         "options": asdict(options) | {"mask": options.mask and options.mask.name},
         "sources": sources,
-        "warnings": [_without_folders(note, inputs) for note in notes],
+        "warnings": warnings,
         "shoemodel": __version__,
     }
     caption = _caption(options, length, len(points), len(notes))
@@ -200,11 +201,6 @@ def _caption(options: Options, length: Length, marks: int, warnings: int) -> lis
         f"{options.foot.capitalize()} foot, {flipped} into the frame. Length {size}.",
         f"Marks: {marks}. Warnings: {warnings}. The print should be toe up, its arch on the right.",
     ]
-
-
-def _sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _without_folders(note: str, inputs: Sequence[Path]) -> str:

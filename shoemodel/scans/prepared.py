@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shoemodel.data.atomic import PathLike, atomic_file, check_writable
-from shoemodel.data.errors import InputError
+from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
+from shoemodel.data.files.prints import save_print
 from shoemodel.data.frame import Points
-from shoemodel.data.prints import save_print
 from shoemodel.data.shoes import Print, as_points
+from shoemodel.errors import InputError
 from shoemodel.scans.outline import Floats
 from shoemodel.scans.transform import apply
 

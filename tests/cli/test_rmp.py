@@ -5,11 +5,11 @@ import pytest
 
 import shoemodel as sm
 from shoemodel.cli.main import main
-from shoemodel.data.images import write_mask
-from shoemodel.data.prints import save_print
+from shoemodel.data.files.images import write_mask
+from shoemodel.data.files.prints import save_print
 from tests.evidence.cases import CONTACT, ROWS, small_fit, small_print
 
-pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning")
 
 MARKS = [(5.5, 4.2), (2.6, 7.4)]
 RATES = ["--position-error-mm", "1", "--detection-rate", "0.5", "--spurious-marks", "0.2"]

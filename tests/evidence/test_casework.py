@@ -21,7 +21,7 @@ from tests.evidence.cases import (
 )
 from tests.fits import made_up_fit
 
-pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning")
 
 MARKS = [(5.5, 4.2), (2.6, 7.4)]
 FIT = small_fit()

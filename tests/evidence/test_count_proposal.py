@@ -13,7 +13,7 @@ from shoemodel.evidence.quadrature import Saddles
 from tests.evidence import cases
 from tests.evidence.test_match_probability import DISC, EVERYWHERE, agrees, all_hit, lattice
 
-pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning")
 
 NOISE = np.linspace(-8, 12, 201)
 

@@ -22,7 +22,7 @@ from tests.evidence import cases
 from tests.evidence.test_match_probability import agrees
 from tests.fits import made_up_fit
 
-pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning")
 
 GRID, BLOCK, MARKS, DRAWS = (100, 50), 5, 20, 256
 BLOCKS = GRID[0] * GRID[1] // BLOCK**2

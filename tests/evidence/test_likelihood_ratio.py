@@ -25,7 +25,7 @@ from tests.evidence.cases import (
 )
 from tests.leaning import leaning_density
 
-pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning")
 
 MARKS = np.array([(5.5, 4.2), (6.4, 5.0)])
 SUSPECT = np.array([(5.2, 4.4), (6.6, 5.5), (5.9, 3.1), (3.0, 17.0)])

@@ -23,7 +23,7 @@ from tests.evidence.cases import (
 )
 from tests.leaning import leaning_density
 
-pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning")
 
 EVERYWHERE = np.ones((200, 100), bool)
 DISC = math.pi * 9 / (150 * 360)  # a 3 mm disc's share of the grid

@@ -11,9 +11,9 @@ from shoemodel.inference.assignments import update_z
 from shoemodel.inference.schedules import close_accidentals, packed_shoes
 from shoemodel.inference.tuned.tables import seat
 from shoemodel.model.density import Latents
-from shoemodel.model.generated import generate_shoes
 from shoemodel.model.observations import observe
 from shoemodel.model.spec import Spec
+from shoemodel.synthetic.shoes import generate_shoes
 from tests import oracle
 from tests.oracle import CONTACTS, Oracle, some_parameters, tiny_shoes, tiny_spec
 

@@ -5,10 +5,10 @@ import pytest
 
 import shoemodel as sm
 from shoemodel.cli.main import main
-from shoemodel.data.prints import save_print
+from shoemodel.data.files.prints import save_print
 from shoemodel.inference import shipped
 
-pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning")
 
 
 @pytest.mark.quick

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from shoemodel.data.errors import InputError
+from shoemodel.errors import InputError
 from shoemodel.model.density import Latents, log_likelihood
 from shoemodel.model.observations import observe
 from shoemodel.model.spec import VARIANTS

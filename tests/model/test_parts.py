@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis.extra.numpy import arrays
 from scipy.signal import convolve2d
 
-from shoemodel.data.dataset import load_shoes
+from shoemodel.data.files.dataset import load_shoes
 from shoemodel.model.kernel import kappa, kernel, smooth
 from shoemodel.model.regions import Regions, region_index
 from shoemodel.model.shapes import shape_codes

@@ -6,7 +6,7 @@ import pytest
 from numpyro.distributions import constraints
 from scipy import integrate, stats
 
-from shoemodel.data.errors import InputError
+from shoemodel.errors import InputError
 from shoemodel.model.prior import Prior
 from shoemodel.model.priors import Priors, published_prior, smoothing_prior
 from shoemodel.model.regions import Regions

@@ -7,7 +7,7 @@ import pytest
 
 import shoemodel as sm
 from shoemodel.cli.main import main
-from shoemodel.data.prints import save_print
+from shoemodel.data.files.prints import save_print
 from shoemodel.evidence import sensitivity
 from tests.evidence.cases import (
     CONTACT,
@@ -19,7 +19,7 @@ from tests.evidence.cases import (
     uniform_fit,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.data.errors.ShoemodelWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning")
 
 MARKS = [(5.5, 4.2), (2.6, 7.4)]
 

@@ -4,8 +4,8 @@ import numpy as np
 from PIL import Image, ImageOps
 from scipy import ndimage
 
-from shoemodel.data.soles import generate_sole
-from shoemodel.scans.generated import render_scan
+from shoemodel.synthetic.scans import render_scan
+from shoemodel.synthetic.soles import generate_sole
 
 PPI = 60
 

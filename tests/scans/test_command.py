@@ -9,7 +9,7 @@ from PIL import Image, ImageOps
 
 import shoemodel as sm
 from shoemodel.cli.main import main
-from shoemodel.scans.generated import LENGTH_MM, write_generated_scan
+from shoemodel.synthetic.scans import LENGTH_MM, write_generated_scan
 from tests.scans.pictures import PPI
 
 

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -7,7 +8,9 @@ import pytest
 from shoemodel import InputError
 from shoemodel.data.limits import MAX_MARKS
 from shoemodel.scans.marks.read import read_marks
+from shoemodel.scans.options import Options
 
+SCAN = Path("scan.png")
 POINTS = [[120.5, 300.25], [1200.0, 41.0]]
 VIA = (
     "filename,file_size,file_attributes,region_count,region_id,"
@@ -63,7 +66,7 @@ FILES = {
 def read(tmp_path):
     def run(text, encoding="utf-8", **options):
         (tmp_path / "marks").write_bytes(text.encode(encoding))
-        return read_marks(tmp_path / "marks", ["scan.png"], **options)
+        return read_marks(tmp_path / "marks", SCAN, ["scan.png"], Options("left", **options))
 
     return run
 
@@ -81,7 +84,9 @@ def test_excel(tmp_path):
     for row in [["Marks"], ["X", "Y"], *POINTS]:
         book.active.append(row)
     book.save(tmp_path / "marks.xlsx")
-    np.testing.assert_array_equal(read_marks(tmp_path / "marks.xlsx", ["scan.png"]).points, POINTS)
+    np.testing.assert_array_equal(
+        read_marks(tmp_path / "marks.xlsx", SCAN, ["scan.png"], Options("left")).points, POINTS
+    )
 
 
 # The polygon's vertices crowd one side and the line's one end, so their means are off centre.
@@ -146,16 +151,16 @@ def test_a_shape_is_one_mark_at_its_centre(read, text, count):
 def test_mixed_labels_are_mentioned_and_can_be_chosen(read):
     text = labelme(("Cut", "point", [[1, 2]]), ("ruler", "point", [[3, 4]]))
     assert "--label" in read(text).notes[0]
-    assert read(text, labels=["cut"]).points.tolist() == [[1, 2]]
+    assert read(text, label=["cut"]).points.tolist() == [[1, 2]]
     with pytest.raises(InputError, match="one of Cut, ruler"):
-        read(text, labels=["hole"])
+        read(text, label=["hole"])
 
 
 def test_three_axes_need_their_names(read):
     text = "index,axis-0,axis-1,axis-2\n0,0,20,10\n"
     with pytest.raises(InputError, match="--marks-columns"):
         read(text)
-    assert read(text, columns=("axis-2", "axis-1")).points.tolist() == [[10.5, 20.5]]
+    assert read(text, marks_columns=("axis-2", "axis-1")).points.tolist() == [[10.5, 20.5]]
 
 
 def test_marks_for_a_scan_of_another_name_are_queried(read):

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 import shoemodel as sm
-from shoemodel.data.images import read_mask
+from shoemodel.data.files.images import read_mask
 from shoemodel.scans import transform
 from shoemodel.scans.image import read_scan
 from shoemodel.scans.outline import points_of

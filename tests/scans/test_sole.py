@@ -3,10 +3,10 @@ import pytest
 from PIL import Image, ImageDraw, ImageOps
 
 import shoemodel as sm
-from shoemodel.data.soles import sole_envelope
 from shoemodel.scans import transform
-from shoemodel.scans.generated import LENGTH_MM, render_scan
 from shoemodel.scans.outline import Outlines, points_of
+from shoemodel.synthetic.scans import LENGTH_MM, render_scan
+from shoemodel.synthetic.soles import sole_envelope
 from tests.scans.pictures import PPI, altered, correlation, generated, sole
 
 # Generated treads can be plainer than any of JESA's.

@@ -10,8 +10,8 @@ import numpy as np
 from markupsafe import Markup, escape
 
 from shoemodel._version import __version__
-from shoemodel.data.atomic import PathLike, atomic_file, check_writable
-from shoemodel.data.errors import InputError
+from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
+from shoemodel.errors import InputError
 from shoemodel.evidence import sensitivity, wording
 from shoemodel.evidence.likelihood_ratio import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability

@@ -13,8 +13,8 @@ from matplotlib.patches import Ellipse
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from shoemodel.data.errors import ConvergenceWarning
 from shoemodel.data.frame import cell_size_mm
+from shoemodel.errors import ConvergenceWarning
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule
 from shoemodel.evidence.sensitivity import COUNTS

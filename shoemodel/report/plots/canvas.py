@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from shoemodel.data.atomic import PathLike, atomic_file, check_writable
-from shoemodel.data.errors import InputError
+from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
 from shoemodel.data.frame import Mask, cell_size_mm
+from shoemodel.errors import InputError
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = COLOURS = (

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from shoemodel.data.errors import InputError
 from shoemodel.data.shoes import listed
+from shoemodel.errors import InputError
 from shoemodel.report.plots import canvas
 
 if TYPE_CHECKING:

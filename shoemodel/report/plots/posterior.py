@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.offsetbox import AnnotationBbox, DrawingArea
 from matplotlib.patches import Rectangle
 
-from shoemodel.data.errors import InputError
+from shoemodel.errors import InputError
 from shoemodel.report.plots import canvas
 
 if TYPE_CHECKING:

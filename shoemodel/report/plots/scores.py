@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from shoemodel.data.errors import InputError, require_integer
 from shoemodel.data.shoes import listed
+from shoemodel.errors import InputError, require_integer
 from shoemodel.report.plots import canvas
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element, ParseError
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
-from shoemodel.data.errors import InputError
+from shoemodel.errors import InputError
 from shoemodel.scans.marks.drawn import (
     Drawn,
     Mark,

@@ -8,9 +8,9 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from shoemodel.data.errors import InputError
 from shoemodel.data.frame import Points
 from shoemodel.data.shoes import listed
+from shoemodel.errors import InputError
 
 IMAGE_SUFFIX = re.compile(r"\.(tiff?|png|jpe?g|bmp)$", re.IGNORECASE)
 

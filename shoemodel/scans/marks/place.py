@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from shoemodel.data.errors import InputError
 from shoemodel.data.frame import SHAPE, Mask, Points, values_at
+from shoemodel.errors import InputError
 from shoemodel.scans import transform
 from shoemodel.scans.image import Scan
 from shoemodel.scans.marks.drawn import Drawn

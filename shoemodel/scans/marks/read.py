@@ -5,24 +5,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from shoemodel.data.errors import InputError
+from shoemodel.data.files.text import decode, read_bytes
+from shoemodel.data.files.workbooks import is_workbook
 from shoemodel.data.shoes import listed
-from shoemodel.data.text import decode, read_bytes
-from shoemodel.data.workbooks import is_workbook
+from shoemodel.errors import InputError
 from shoemodel.scans.marks.documents import read_cvat, read_labelme
 from shoemodel.scans.marks.drawn import Drawn
 from shoemodel.scans.marks.tables import check_count, read_mark_table
+from shoemodel.scans.options import Options
 
 _LARGEST_FILE = 1_000_000_000  # labelme puts the whole image in its file
 
 
-def read_marks(
-    path: Path,
-    wanted: Sequence[str],
-    columns: Sequence[str] | None = None,
-    labels: Sequence[str] | None = None,
-) -> Drawn:
-    """The marks of the scan with these names; only those with one of ``labels``, if given."""
+def read_marks(path: Path, scan: Path, wanted: Sequence[str], options: Options) -> Drawn:
+    """The marks of ``scan``, which a file of several scans' marks calls by a ``wanted`` name."""
+    columns, labels = options.marks_columns, options.label
     is_json = path.suffix.casefold() == ".json"
     content = read_bytes(path, _LARGEST_FILE) if is_json else read_bytes(path)
     text = "" if is_workbook(content) else decode(content, path)[0]

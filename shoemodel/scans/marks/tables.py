@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from shoemodel.data.errors import InputError
+from shoemodel.data.files.tables import Table, read_table
 from shoemodel.data.limits import MAX_MARKS
-from shoemodel.data.tables import Table, read_table
+from shoemodel.errors import InputError
 from shoemodel.scans.marks.drawn import (
     IMAGE_SUFFIX,
     Drawn,

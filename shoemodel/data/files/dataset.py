@@ -11,16 +11,16 @@ from pathlib import Path
 
 import numpy as np
 
-from shoemodel.data.atomic import PathLike
-from shoemodel.data.errors import InputError, require_integer, warn
-from shoemodel.data.folders import atomic_folder, entries, find
+from shoemodel.data.files.atomic import PathLike
+from shoemodel.data.files.folders import atomic_folder, entries, find
+from shoemodel.data.files.images import IMAGE_SUFFIXES, contact_doubt, encode_mask, read_mask
+from shoemodel.data.files.prints import grid_points
+from shoemodel.data.files.tables import Table, read_table, write_table
+from shoemodel.data.files.text import DEFAULT_CODE_PAGE
 from shoemodel.data.frame import SHAPE, Mask, values_at, within_reach
-from shoemodel.data.images import IMAGE_SUFFIXES, contact_doubt, encode_mask, read_mask
 from shoemodel.data.limits import MAX_DATASET_CELLS, MAX_MARKS, MAX_SHOES
-from shoemodel.data.prints import grid_points
 from shoemodel.data.shoes import Shoe, Shoes, listed
-from shoemodel.data.tables import Table, read_table, write_table
-from shoemodel.data.text import DEFAULT_CODE_PAGE
+from shoemodel.errors import InputError, require_integer, warn
 
 COLUMNS = ("shoe", "x", "y")
 _TABLES = tuple(f"accidentals.{suffix}" for suffix in ("csv", "tsv", "txt", "xlsx", "csv.gz"))

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from shoemodel import InputError, ShoemodelWarning
-from shoemodel.data import text, workbooks
-from shoemodel.data.tables import format_table, read_table, write_table
+from shoemodel.data.files import text, workbooks
+from shoemodel.data.files.tables import format_table, read_table, write_table
 
 COLUMNS = ("shoe", "x", "y")
 CLEAN = "shoe,x,y\n007,50.75,130.5\nMüller 1,16,-0.25\n"

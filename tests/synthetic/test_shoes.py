@@ -5,9 +5,9 @@ from scipy import stats
 
 import shoemodel as sm
 from shoemodel.data.frame import cells_of, within_reach
-from shoemodel.model.generated import true_parameters
 from shoemodel.model.kernel import smooth
 from shoemodel.model.spec import Spec
+from shoemodel.synthetic.shoes import true_parameters
 
 
 def fingerprints(shoes):

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
-from shoemodel.data.errors import InputError
 from shoemodel.data.frame import FRAME_HEIGHT, FRAME_WIDTH, SHAPE, Mask
 from shoemodel.data.support import without_gaps
-from shoemodel.data.treads import TREADS, Surface
+from shoemodel.errors import InputError
+from shoemodel.synthetic.treads import TREADS, Surface
 
 # Lengths are in 200ths of the sole's length: x as on the standard grid, ``along`` from the heel.
 _LENGTH = 200.0

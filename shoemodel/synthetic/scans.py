@@ -6,13 +6,13 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
-from shoemodel.data.atomic import PathLike, atomic_file
-from shoemodel.data.errors import require_seed
+from shoemodel.data.files.atomic import PathLike, atomic_file
+from shoemodel.data.files.tables import write_table
 from shoemodel.data.frame import HEIGHT, WIDTH, Mask, Points
-from shoemodel.data.soles import generate_sole
-from shoemodel.data.tables import write_table
+from shoemodel.errors import require_seed
 from shoemodel.scans import transform
 from shoemodel.scans.outline import Floats, points_of
+from shoemodel.synthetic.soles import generate_sole
 
 LENGTH_MM = 290.0
 _SHEET_MM = np.array([190.0, 350.0])

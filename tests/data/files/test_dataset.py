@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import shoemodel as sm
-from shoemodel.data import dataset
-from shoemodel.data.images import write_mask
+from shoemodel.data.files import dataset
+from shoemodel.data.files.images import write_mask
 
 SUPPORT = np.zeros((200, 100), bool)
 SUPPORT[10:190, :80] = True

@@ -7,8 +7,8 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from shoemodel.data.errors import InputError
 from shoemodel.data.limits import MAX_ROWS, MAX_TABLE_BYTES, MAX_TABLE_CELLS
+from shoemodel.errors import InputError
 
 NumberedRow = tuple[int, list[str]]
 

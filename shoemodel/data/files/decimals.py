@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 
-from shoemodel.data.errors import InputError
+from shoemodel.errors import InputError
 
 _SPACED = re.compile(r"[+-]?[0-9]{1,3}(?:[ '\u2019\u00a0\u2009\u202f][0-9]{3})+(?:[.,][0-9]*)?")
 _NOT_FINITE = {"nan", "na", "n/a", "#n/a", "null", "none", "inf", "infinity"}

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from shoemodel.data.errors import InputError
+from shoemodel.errors import InputError
 
 _LITTER = {"thumbs.db", "desktop.ini", ".ds_store"}
 

@@ -3,7 +3,7 @@ import pytest
 
 from shoemodel import InputError
 from shoemodel.data.frame import HEEL_Y, TOE_Y
-from shoemodel.data.soles import TREADS, generate_sole, sole_envelope
+from shoemodel.synthetic.soles import TREADS, generate_sole, sole_envelope
 
 
 @pytest.mark.parametrize("tread", TREADS)

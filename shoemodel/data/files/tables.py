@@ -12,12 +12,12 @@ from pathlib import Path
 
 import numpy as np
 
-from shoemodel.data.atomic import PathLike, atomic_file
-from shoemodel.data.decimals import parse_numbers
-from shoemodel.data.errors import InputError, warn
+from shoemodel.data.files.atomic import PathLike, atomic_file
+from shoemodel.data.files.decimals import parse_numbers
+from shoemodel.data.files.text import DEFAULT_CODE_PAGE, decode, read_bytes
+from shoemodel.data.files.workbooks import NumberedRow, is_workbook, read_sheets
 from shoemodel.data.limits import MAX_ROWS, MAX_TABLE_CELLS
-from shoemodel.data.text import DEFAULT_CODE_PAGE, decode, read_bytes
-from shoemodel.data.workbooks import NumberedRow, is_workbook, read_sheets
+from shoemodel.errors import InputError, warn
 
 Layout = Sequence[str]
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from shoemodel.data.atomic import PathLike
-from shoemodel.data.errors import InputError
+from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.limits import MAX_TABLE_BYTES
+from shoemodel.errors import InputError
 
 DEFAULT_CODE_PAGE = "cp1252"
 

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from shoemodel.data.errors import InputError, require_integer, require_seed
 from shoemodel.data.frame import SHAPE, Mask, Points
 from shoemodel.data.limits import MAX_DATASET_CELLS, MAX_GRID_CELLS, MAX_MARKS, MAX_SHOES
 from shoemodel.data.shoes import Shoe, Shoes
-from shoemodel.data.soles import generate_sole, sole_envelope
+from shoemodel.errors import InputError, require_integer, require_seed
 from shoemodel.model.regions import Regions
 from shoemodel.model.shapes import SHAPE_BITS, SHAPES
+from shoemodel.synthetic.soles import generate_sole, sole_envelope
 
 Q = 0.85
 KAPPA = (0.79, 0.092, 0.01, 0.003)

@@ -3,8 +3,8 @@ import pytest
 from PIL import Image
 
 from shoemodel import InputError, ShoemodelWarning
-from shoemodel.data import images
-from shoemodel.data.images import read_mask, write_mask
+from shoemodel.data.files import images
+from shoemodel.data.files.images import read_mask, write_mask
 
 DARK = np.random.default_rng(0).random((200, 100)) < 0.3  # as seen, with the toe in row 0
 GREY = np.where(DARK, 0, 255).astype(np.uint8)

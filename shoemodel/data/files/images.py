@@ -6,11 +6,11 @@ import warnings
 import numpy as np
 from PIL import Image, ImageOps
 
-from shoemodel.data.atomic import PathLike, atomic_file
-from shoemodel.data.errors import InputError, warn
+from shoemodel.data.files.atomic import PathLike, atomic_file
+from shoemodel.data.files.text import read_bytes
 from shoemodel.data.frame import SHAPE, Mask
 from shoemodel.data.limits import MAX_GRID_CELLS, MAX_IMAGE_BYTES
-from shoemodel.data.text import read_bytes
+from shoemodel.errors import InputError, warn
 
 IMAGE_SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".gif", ".jpg", ".jpeg", ".pbm", ".pgm")
 _FORMATS = ("PNG", "TIFF", "BMP", "GIF", "JPEG", "PPM")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import shoemodel as sm
-from shoemodel.data.prints import save_print
+from shoemodel.data.files.prints import save_print
 
 CONTACT = np.tri(200, 100, dtype=bool)
 VISIBLE = np.tri(200, 100, -50, dtype=bool)

@@ -1,21 +1,21 @@
 """Prints on disk: a grid image, a table of marks, and what ``prepare`` leaves beside them."""
 
-import hashlib
 import json
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from shoemodel.data.atomic import PathLike, atomic_file
-from shoemodel.data.errors import InputError, require_integer, warn
-from shoemodel.data.folders import find
+from shoemodel.data.files.atomic import PathLike, atomic_file
+from shoemodel.data.files.folders import find
+from shoemodel.data.files.hashes import hashes_by_name
+from shoemodel.data.files.images import contact_doubt, read_mask, write_mask
+from shoemodel.data.files.tables import Table, read_table, write_table
+from shoemodel.data.files.text import read_text
 from shoemodel.data.frame import SHAPE, Mask, Points
-from shoemodel.data.images import contact_doubt, read_mask, write_mask
 from shoemodel.data.limits import MAX_MARKS
 from shoemodel.data.shoes import Print, as_length, listed
-from shoemodel.data.tables import Table, read_table, write_table
-from shoemodel.data.text import read_text
+from shoemodel.errors import InputError, require_integer, warn
 
 _SUMMARIES = {"total", "sum", "mean", "average", "sd", "min", "max"}
 
@@ -60,7 +60,7 @@ def load_print(
         files.append(Path(visible))
         if not mask.any():
             raise InputError(f"{visible}: nothing is visible. Draw the visible part in black.")
-    return Print(surface, points, length_mm, mask, _hashes(files))
+    return Print(surface, points, length_mm, mask, hashes_by_name(files))
 
 
 def save_print(scene_print: Print, path: PathLike) -> None:
@@ -121,13 +121,3 @@ def _recorded_length(path: Path) -> float | None:
             "the length yourself (--length-mm)."
         ) from None
     return None if length is None else as_length(length, f"{path}: length_mm")
-
-
-def _hashes(files: Sequence[Path]) -> dict[str, str]:
-    """By bare name, so that a report shows no private folders. A pipe cannot be read twice."""
-    hashes: dict[str, str] = {}
-    for path in filter(Path.is_file, files):
-        with path.open("rb") as file:
-            name = path.name if path.name not in hashes else f"{path.parent.name}/{path.name}"
-            hashes[name] = hashlib.file_digest(file, "sha256").hexdigest()
-    return hashes

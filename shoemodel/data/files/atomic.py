@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from shoemodel.data.errors import InputError
+from shoemodel.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

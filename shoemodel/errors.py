@@ -6,7 +6,7 @@ import warnings
 from numbers import Integral, Real
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent.parent)
+_PACKAGE = str(Path(__file__).parent)
 
 
 class InputError(ValueError):

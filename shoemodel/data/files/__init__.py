@@ -1,0 +1,1 @@
+"""Reading and writing datasets, prints, tables and grid images."""

@@ -1,0 +1,1 @@
+"""Generated soles, shoes and scans, for trying the package without real data."""
