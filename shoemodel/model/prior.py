@@ -1,7 +1,6 @@
 """One parameter's prior: a NumPyro distribution, checked against what the parameter needs."""
 
-import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,10 +11,20 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from shoemodel.errors import InputError
+from shoemodel.model.fingerprint import fingerprint_of
 
 _TRIAL_DRAWS = 1024
 _START_SPREAD = 1.5  # on the unconstrained scale, so that a vague prior starts no chain at 1e30
 _REGRESSION_DRAWS = 8  # a dimension
+_FAR = 5.0  # on the unconstrained scale: a factor of 150 in a positive parameter
+_RULED_OUT = 20.0  # a fall in the log-density of one element
+_MONOTONE = (
+    dist.transforms.AffineTransform,
+    dist.transforms.ExpTransform,
+    dist.transforms.PowerTransform,
+    dist.transforms.SigmoidTransform,
+    dist.transforms.SoftplusTransform,
+)
 
 
 @dataclass(frozen=True)
@@ -50,6 +59,11 @@ class Prior:
             raise InputError(
                 f"The prior on {name} has shape {distribution.shape()}, but it must {needed}."
             )
+        if isinstance(_innermost(distribution), dist.Delta):
+            raise InputError(
+                f"The prior on {name} is a Delta, which fixes its value, but the samplers move "
+                f"every parameter. Give {name} a narrow prior around that value."
+            )
         bounds = _bounds(name, distribution, shape)
         if positive and (bounds[0] < 0).any():
             raise InputError(
@@ -61,11 +75,19 @@ class Prior:
                 f"The prior on {name}, {type(distribution).__name__}, allows values outside 0 to "
                 f"1, but {name} is a share. Give a prior such as Beta or Uniform(0, 1)."
             )
-        fingerprint = hashlib.sha256(_describe(distribution, exact=True).encode()).hexdigest()
-        description = _describe(distribution, exact=False)
+        description = _describe(distribution)
         if distribution.shape() != shape:
             distribution = distribution.expand(shape)
-        prior = cls(name, shape, fingerprint, description, distribution, bounds)
+        prior = cls(name, shape, "", description, distribution, bounds)
+        try:
+            # A new function each time, since JAX remembers its trace of an old one.
+            traced = jax.make_jaxpr(lambda key: prior._trial(key))(jax.random.key(0))
+        except NotImplementedError:
+            raise InputError(
+                f"The prior on {name}, {description}, cannot be both sampled and evaluated. Give "
+                "a proper distribution with `sample` and `log_prob`."
+            ) from None
+        prior = replace(prior, fingerprint=fingerprint_of(traced))
         if not np.isfinite(prior.trial_draws[1]).mean() > 0.5:
             raise InputError(
                 f"The prior on {name}, {description}, has no finite density at its own draws. "
@@ -129,15 +151,35 @@ class Prior:
 
     @cached_property
     def trial_draws(self) -> tuple[np.ndarray, ...]:
-        """Draws of the prior: unconstrained, their log-densities, and as they are."""
-        try:
-            drawn = _trial_draws(self)
-        except NotImplementedError:
-            raise InputError(
-                f"The prior on {self.name}, {self.description}, cannot be both sampled and "
-                "evaluated. Give a proper distribution with `sample` and `log_prob`."
-            ) from None
-        return tuple(np.asarray(array, float) for array in drawn)
+        """Where chains may start: unconstrained, their log-densities, and as they are.
+
+        They are draws of the prior. But a vague prior such as Gamma(0.001, 0.001) puts them where
+        no data do, so it gives way to values near 1, or near 0 for a parameter of either sign.
+        """
+        trial = _compiled_trial(self, jax.random.key(0))
+        drawn, usual = ([np.asarray(array, float) for array in part] for part in trial)
+        with np.errstate(invalid="ignore"):
+            quartiles = np.quantile(drawn[0], [0.25, 0.75], axis=0)
+            vague = not (np.abs(quartiles - np.median(usual[0], axis=0)) < _FAR).all()
+        height, usual_height = (
+            np.quantile(np.where(np.isnan(part[1]), -np.inf, part[1]), 0.5, method="higher")
+            for part in (drawn, usual)
+        )
+        allowed = usual_height > height - _RULED_OUT * np.prod(self.shape)
+        return tuple(usual if vague and allowed else drawn)
+
+    def _trial(self, key: jax.Array) -> list[tuple[jax.Array, ...]]:
+        """The trial draws of the prior, and those around a usual value."""
+        values = self.sample(key, (_TRIAL_DRAWS,))
+        usual = self.unconstrain(jnp.asarray(self.bounds[0] >= 0, float))
+        usual = jnp.where(jnp.isfinite(usual), usual, 0.0)  # the middle, if that is out of bounds
+        around = usual[None] + _START_SPREAD * jax.random.normal(key, values.shape)
+        free = jnp.stack([jax.vmap(self.unconstrain)(values), around])
+        densities = jax.vmap(jax.vmap(self.free_log_prob))(free)
+        return [
+            (free[0], densities[0], values),
+            (around, densities[1], jax.vmap(self.constrain)(around)),
+        ]
 
     @property
     def _bijection(self) -> Any:
@@ -152,11 +194,7 @@ class Prior:
         )
 
 
-@partial(jax.jit, static_argnums=0)
-def _trial_draws(prior: Prior) -> tuple[jax.Array, ...]:
-    values = prior.sample(jax.random.key(0), (_TRIAL_DRAWS,))
-    free = jax.vmap(prior.unconstrain)(values)
-    return free, jax.vmap(prior.free_log_prob)(free), values
+_compiled_trial = jax.jit(Prior._trial, static_argnums=0)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -178,35 +216,50 @@ def _bounds(name: str, distribution: Any, shape: tuple[int, ...]) -> tuple[np.nd
             f"The prior on {name}, {type(distribution).__name__}, has the support {support}, but "
             f"each element of {name} must range freely over an interval of real numbers."
         )
+    low, high = (np.broadcast_to(np.asarray(end, float), shape) for end in _ends(distribution))
+    return low, high
+
+
+def _ends(distribution: Any) -> tuple[Any, Any]:
+    """NumPyro declares that a scaled or shifted distribution covers the whole real line."""
+    support = distribution.support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
     low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
-    return tuple(np.broadcast_to(np.asarray(end, float), shape) for end in (low, high))  # type: ignore[return-value]
+    if isinstance(distribution, dist.ExpandedDistribution | dist.Independent):
+        return _ends(distribution.base_dist)
+    transforms = getattr(distribution, "transforms", ())
+    if not transforms or not all(isinstance(one, _MONOTONE) for one in transforms):
+        return low, high
+    ends = _ends(distribution.base_dist)
+    with jax.numpy_rank_promotion("allow"):
+        for transform in transforms:
+            ends = tuple(transform(jnp.asarray(end, float)) for end in ends)
+    return np.fmax(low, np.minimum(*ends)), np.fmin(high, np.maximum(*ends))
 
 
-def _describe(value: Any, *, exact: bool) -> str:
-    """Exact: all that defines the distribution. Otherwise: its arguments, for people to read."""
+def _innermost(distribution: Any) -> Any:
+    inner = getattr(distribution, "base_dist", None)
+    return distribution if inner is None else _innermost(inner)
+
+
+def _describe(value: Any) -> str:
+    """A distribution with its arguments, for people to read."""
     if isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
         array = np.asarray(value, float)
-        if exact:
-            return f"{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
         if array.size > 8 and np.ptp(array) > 0:
             return f"<array of shape {array.shape}>"
         numbers = [f"{number:g}" for number in array.ravel()]
         return numbers[0] if len(set(numbers)) == 1 else f"[{', '.join(numbers)}]"
     if isinstance(value, list | tuple):
-        return f"[{', '.join(_describe(item, exact=exact) for item in value)}]"
+        return f"[{', '.join(map(_describe, value))}]"
     if isinstance(value, dist.Distribution | dist.transforms.Transform | constraints.Constraint):
         # Lazy attributes, such as a covariance, appear on first use and follow from the others.
         lazy = dist.util.lazy_property
         parts = (
-            f"{key}={_describe(item, exact=exact)}"
+            f"{key}={_describe(item)}"
             for key, item in sorted(vars(value).items())
-            if (exact or not key.startswith("_"))
-            and key != "_inv"
-            and not isinstance(getattr(type(value), key, None), lazy)
+            if not key.startswith("_") and not isinstance(getattr(type(value), key, None), lazy)
         )
-        label = type(value).__name__
-        if exact and not type(value).__module__.startswith("numpyro."):
-            code = type(value).log_prob.__code__ if hasattr(value, "log_prob") else None
-            label += repr(code and (code.co_code, code.co_names, code.co_consts))
-        return f"{label}({', '.join(parts)})"
-    return repr(value)
+        return f"{type(value).__name__}({', '.join(parts)})"
+    return " ".join(repr(value).split())

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -32,12 +33,12 @@ def smoothing_prior(strength: float = 4.0, sd: float = 2.0) -> RegionPrior:
     """
     if not (0 <= strength < np.inf and 0 < sd < np.inf):
         raise InputError("smoothing_prior needs a strength of 0 or more and a positive sd.")
+    return partial(_smoothing, strength, sd)
 
-    def prior(regions: Regions) -> dist.Distribution:
-        laplacian = np.diag(regions.adjacency.sum(axis=1)) - regions.adjacency
-        return _gaussian(strength * laplacian + np.eye(len(regions)) / sd**2)
 
-    return prior
+def _smoothing(strength: float, sd: float, regions: Regions) -> dist.Distribution:
+    laplacian = np.diag(regions.adjacency.sum(axis=1)) - regions.adjacency
+    return _gaussian(strength * laplacian + np.eye(len(regions)) / sd**2)
 
 
 def _gaussian(precision: np.ndarray) -> dist.Distribution:

@@ -1,10 +1,16 @@
+import pickle
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpyro.distributions import constraints
+from numpyro.distributions.transforms import AffineTransform
 from scipy import integrate, stats
+from scipy.sparse import csr_matrix
 
 from shoemodel.errors import InputError
 from shoemodel.model.prior import Prior
@@ -42,6 +48,7 @@ def test_neighbours_repel_in_the_paper_and_agree_under_smoothing():
         ("q", lambda: dist.Normal(1.0, 1.0), "negative"),
         ("q", lambda: dist.Gamma(np.ones(2), 1.0), r"shape \(2,\)"),
         ("q", lambda: dist.Poisson(2.0), "interval"),
+        ("q", lambda: dist.Delta(1.0), "fixes its value"),
         ("q", lambda: 0.8, "not a NumPyro distribution"),
         ("q", lambda: dist.ImproperUniform(constraints.positive, (), ()), "proper"),
         ("q", lambda: dist.Exponential(-1.0, validate_args=False), "no finite density"),
@@ -82,3 +89,89 @@ def test_priors_are_equal_only_when_their_distributions_are():
     assert checked(used) != checked(smoothing_prior()(REGIONS))
     assert checked(dist.Normal(0.0, 1.0)) != checked(dist.Normal(0.0, 1.0 + 1e-9))
     assert checked(dist.Normal(0.0, 1.0)) != checked(dist.Laplace(0.0, 1.0))
+
+
+RATE = 1.0
+
+
+class Edited(dist.Exponential):
+    """As in a notebook: the density reads a global, under NumPyro's decorator."""
+
+    @dist.util.validate_sample
+    def log_prob(self, value):
+        return jnp.log(RATE) - RATE * value
+
+
+def test_a_prior_changes_with_whatever_its_density_reads(monkeypatch):
+    def closed_over(table):
+        class Tilted(dist.Normal):
+            def log_prob(self, value):
+                return super().log_prob(value) + jax.jit(lambda x: x * table)(value[..., None]).sum(
+                    -1
+                )
+
+        return Prior.checked("x", Tilted())
+
+    before = Prior.checked("q", Edited())
+    assert Prior.checked("q", Edited()) == before
+    monkeypatch.setitem(globals(), "RATE", 1.0 + 1e-12)
+    assert Prior.checked("q", Edited()) != before
+    table = np.zeros(2000)
+    first = closed_over(table.copy())
+    assert closed_over(table.copy()) == first
+    table[1000] = 1e-3
+    assert closed_over(table) != first
+
+
+def test_a_sparse_car_changes_with_its_graph():
+    def car(adjacency):
+        sparse = csr_matrix(adjacency.astype(float))
+        return Prior.checked("x", dist.CAR(np.zeros(4), 0.9, 1.0, sparse, is_sparse=True), (4,))
+
+    assert car(SQUARE) == car(SQUARE) != car(SQUARE[[0, 1, 3, 2]][:, [0, 1, 3, 2]])
+
+
+def test_a_fingerprint_is_the_same_in_another_process():
+    code = (
+        "import jax, numpyro.distributions as d; jax.config.update('jax_enable_x64', True);"
+        f"from {Prior.__module__} import Prior;"
+        "print(Prior.checked('q', d.Gamma(2., 2.)).fingerprint)"
+    )
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert printed.strip() == Prior.checked("q", dist.Gamma(2.0, 2.0)).fingerprint
+
+
+@pytest.mark.parametrize(
+    ("make", "centre"),
+    [
+        (lambda: dist.Gamma(0.001, 0.001), 1.0),
+        (lambda: dist.InverseGamma(0.001, 0.001), 1.0),
+        (lambda: dist.Uniform(0.0, 1e6), 1.0),
+        (lambda: dist.LogNormal(-12.0, 0.1), np.exp(-12)),  # not vague: it means what it says
+    ],
+)
+def test_chains_start_near_1_under_a_vague_prior(make, centre):
+    prior, rng = Prior.checked("q", make(), positive=True), np.random.default_rng(0)
+    starts = np.array([prior.constrain_with_slope(prior.free_start(rng))[0] for _ in range(20)])
+    assert (abs(np.log(starts / centre)) < 2).all() and np.ptp(starts) > 0.1 * centre
+
+
+@pytest.mark.parametrize(
+    ("base", "shift", "scale", "bounds"),
+    [
+        (dist.Beta, 0.0, 5.0, (0, 5)),
+        (dist.Beta, 3.0, -2.0, (1, 3)),
+        (dist.Gamma, 0.5, 2.0, (0.5, np.inf)),
+    ],
+)
+def test_a_scaled_prior_has_its_true_bounds(base, shift, scale, bounds):
+    scaled = dist.TransformedDistribution(base(2.0, 3.0), AffineTransform(shift, scale))
+    for given in (scaled, scaled.expand((3,)).to_event(1)):
+        prior = Prior.checked("q", given, (3,), positive=True)
+        np.testing.assert_array_equal(np.transpose(prior.bounds), [bounds] * 3)
+
+
+def test_priors_survive_pickling():
+    priors = pickle.loads(pickle.dumps(Priors(log_w=smoothing_prior(3.0, 1.5))))
+    precision = 3 * (2 * np.eye(4) - SQUARE) + np.eye(4) / 1.5**2
+    np.testing.assert_allclose(priors.log_w(REGIONS).precision_matrix, precision, atol=1e-9)
