@@ -40,10 +40,11 @@ def slice_step(
     zero = jnp.zeros((), float)
     log_density, finite = relative_to(target, zero)
 
-    def candidate(shift: jax.Array) -> tuple[line_slice.SliceState, bool]:
+    def candidate(shift: jax.Array) -> tuple[line_slice.SliceState, jax.Array]:
         density = log_density(shift)
         # BlackJAX would skip a NaN in silence. As +inf it is taken, and reported below.
-        return line_slice.SliceState(shift, jnp.where(jnp.isnan(density), jnp.inf, density)), True
+        density = jnp.where(jnp.isnan(density), jnp.inf, density)
+        return line_slice.SliceState(shift, density), ~_below_any_slice(density)
 
     interval = line_slice.stepping_out if step_out else _placed_at_random
     kernel = line_slice.build_kernel(interval, MAX_STEPS_OUT)
@@ -60,13 +61,19 @@ def ellipse_step(key: jax.Array, target: Target, start: jax.Array) -> tuple[jax.
 
     def ends_at_the_start(point: jax.Array) -> jax.Array:
         # BlackJAX shrinks without bound, so the start must pass whatever rounding does to it.
-        return jnp.where(jnp.max(jnp.abs(point - start)) > rounding, log_density(point), 0.0)
+        density = jnp.where(jnp.max(jnp.abs(point - start)) > rounding, log_density(point), 0.0)
+        return jnp.where(_below_any_slice(density), -jnp.inf, density)
 
     kernel = elliptical_slice.build_kernel(jnp.ones_like(start), jnp.zeros_like(start))
     current = elliptical_slice.EllipSliceState(start, jnp.zeros((), start.dtype))
     state, _ = kernel(key, current, ends_at_the_start)
     failed = ~(finite & jnp.isfinite(state.logdensity))
     return jnp.where(failed, start, state.position), failed
+
+
+def _below_any_slice(density: jax.Array) -> jax.Array:
+    """A uniform draw of exactly 0 would take in every point. It counts as half the next one."""
+    return density < jnp.log(jnp.finfo(density.dtype).eps / 2)
 
 
 def _placed_at_random(key: jax.Array, _: Any, width: jax.Array, __: int) -> tuple[Any, ...]:

@@ -192,3 +192,21 @@ def test_prior_draws_follow_the_prior_and_warn_when_used():
     assert abs(prior.posterior["q"].mean() - 3.5) < oracle.Z_LIMIT * (12 * 2000) ** -0.5
     with pytest.warns(sm.ConvergenceWarning, match="draws of the priors"):
         sm.simulate(prior, CONTACTS[0], count=2)
+
+
+def test_an_edited_prior_is_the_one_that_is_fitted_and_stops_a_checkpoint(tmp_path):
+    centre = [0.0]
+
+    class Edited(dist.LogNormal):
+        @dist.util.validate_sample
+        def log_prob(self, value):
+            return dist.LogNormal(centre[0], 0.05).log_prob(value)
+
+    model = sm.Model("no-kernel", block=2, priors=sm.Priors(q=Edited()))
+    shoes, options = tiny_shoes([(1, 1), (2, 2)], [(0, 0)]), {"sampler": "published", **SHORT}
+    first = model.fit(shoes, checkpoint=tmp_path / "run", **options)
+    centre[0] = 1.0
+    with pytest.raises(sm.InputError, match="differs in: priors"):
+        model.fit(shoes, checkpoint=tmp_path / "run", **options)
+    means = [np.log(fit.parameters()["q"]).mean() for fit in (first, model.fit(shoes, **options))]
+    assert means == pytest.approx([0, 1], abs=0.05)  # one prior sd

@@ -90,3 +90,16 @@ def test_a_bad_density_is_reported_and_never_hangs_or_moves(at_start, elsewhere)
     assert line_failed == ellipse_failed == (at_start != 0 or np.isnan(elsewhere))
     assert shift == 0
     np.testing.assert_allclose(point, 1, atol=1e-5)
+
+
+def test_a_uniform_draw_of_exactly_0_keeps_to_the_slice(monkeypatch):
+    monkeypatch.setattr(jnp, "log", lambda x, log=jnp.log: log(jnp.where(x > 1e-6, 0.0, x)))
+
+    def narrow(point):  # every level is now log(0), and the density overflows far away
+        return jnp.zeros(()), -jnp.exp(400 * jnp.sum(point**2))
+
+    def steps(key):
+        return slice_step(key, narrow, 10.0), ellipse_step(key, narrow, jnp.zeros(1))
+
+    for points, failed in jax.jit(jax.vmap(steps))(jax.random.split(KEY, 50)):
+        assert not failed.any() and 0.05 < abs(points).max() < 0.09
