@@ -60,30 +60,29 @@ def run_check(args: argparse.Namespace, check: Callable[..., "Check"], plot: str
     """Run ``check`` on every fit and pool the results. ``plot`` names the function that draws."""
     from shoemodel.data.files.dataset import load_shoes
     from shoemodel.evaluation.comparison_folder import held_out_fits
+    from shoemodel.inference.fit import Fit
     from shoemodel.inference.fit_file import load_fit
 
     if args.plot:
         from shoemodel.report import plots
 
         plots.check_picture(args.plot)
-    folds: list[tuple[Path, Shoes]] = []
+    folds: list[tuple[Path, Fit, Shoes]] = []
     for source, dataset in [(args.fit, args.dataset), *args.also]:
-        shoes = load_shoes(dataset)
-        if source.is_dir():
-            folds += held_out_fits(source, args.model or "full", shoes)
-        else:
-            folds.append((source, shoes))
-    fits = [load_fit(file) for file, _ in folds]
-    wanted = fits[0].model if args.fit.is_dir() else args.model or fits[0].model
-    for fit, (file, _) in zip(fits, folds, strict=True):
+        parts = held_out_fits(source, args.model or "full") if source.is_dir() else [(source, None)]
+        fits = [load_fit(file) for file, _ in parts]
+        shoes = load_shoes(dataset, **fits[0].grid)
+        folds += [
+            (file, fit, shoes if held_out is None else held_out.among(shoes))
+            for fit, (file, held_out) in zip(fits, parts, strict=True)
+        ]
+    wanted = folds[0][1].model if args.fit.is_dir() else args.model or folds[0][1].model
+    for file, fit, _ in folds:
         if fit.model != wanted:
             raise InputError(f"{file}: is a fit of {fit.model}, not of {wanted}. Use one model.")
 
     options = {"length_mm": args.length_mm, "simulations": args.simulations, "seed": args.seed}
-    results = [
-        check(fit, shoes, **options, progress=True)
-        for fit, (_, shoes) in zip(fits, folds, strict=True)
-    ]
+    results = [check(fit, shoes, **options, progress=True) for _, fit, shoes in folds]
     result = type(results[0]).pool(results)
     emit(args, result.to_dict(), str(result))
     if args.plot:

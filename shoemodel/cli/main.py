@@ -5,6 +5,7 @@ its help. Only the chosen one is imported, and it imports JAX only inside ``run`
 """
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -53,6 +54,8 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a Windows pipe cannot take every name
     args = build_parser(arguments[0] if arguments else None).parse_args(arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("always", ShoemodelWarning)

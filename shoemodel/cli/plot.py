@@ -63,13 +63,13 @@ def _w(args: argparse.Namespace) -> Any:
 
 def _density(args: argparse.Namespace) -> Any:
     fit = sm.load_fit(args.fit) if args.fit else sm.shipped_fit()
-    scene_print = sm.load_print(args.contact, args.marks, shape=fit.support.shape)
+    scene_print = sm.load_print(args.contact, args.marks, **fit.grid)
     return sm.plots.predictive_density(fit, scene_print)
 
 
 def _scores(args: argparse.Namespace) -> Any:
     fits = [sm.load_fit(path) for path in args.fits]
-    shoes = sm.load_shoes(args.dataset, shape=fits[0].support.shape)
+    shoes = sm.load_shoes(args.dataset, **max(fits, key=lambda fit: fit.family.reach).grid)
     labels = [fit.model for fit in fits]
     if len(set(labels)) < len(labels):
         labels = [str(path) for path in args.fits]
@@ -79,7 +79,7 @@ def _scores(args: argparse.Namespace) -> Any:
 
 def _score_traces(args: argparse.Namespace) -> Any:
     fit = sm.load_fit(args.fit)
-    shoes = sm.load_shoes(args.dataset, shape=fit.support.shape)
+    shoes = sm.load_shoes(args.dataset, **fit.grid)
     if args.shoe:
         shoes = sm.Shoes([shoes[name] for name in dict.fromkeys(args.shoe)], shoes.support)
     return sm.plots.score_traces(sm.score(fit, shoes, seed=args.seed), args.shoe)

@@ -30,7 +30,8 @@ def run(args: argparse.Namespace) -> None:
     from shoemodel.data.files.dataset import load_shoes
     from shoemodel.inference.fit_file import load_fit
 
-    fit, shoes = load_fit(args.fit), load_shoes(args.dataset)
+    fit = load_fit(args.fit)
+    shoes = load_shoes(args.dataset, **fit.grid)
     from shoemodel.evaluation.score import score
 
     result = score(fit, shoes, seed=args.seed, draws=args.draws)

@@ -13,6 +13,7 @@ Points = NDArray[np.float64]
 WIDTH, HEIGHT = 100, 200
 SHAPE = (HEIGHT, WIDTH)
 DEFAULT_LENGTH_MM = 300.0
+PAPER_REACH = 3  # how many cells an accidental can lie from where it arose
 
 # The frame's extent in sole lengths. It does not depend on the number of cells.
 FRAME_WIDTH, FRAME_HEIGHT = 0.5, 1.2

@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import compress
 from numbers import Integral, Real
 from typing import overload
 
@@ -114,9 +115,17 @@ class Shoes:
         """The number of accidentals on each shoe."""
         return np.array([len(shoe.accidentals) for shoe in self.shoes], dtype=np.int64)
 
-    def select(self, indices: Iterable[int]) -> "Shoes":
-        """The shoes at these positions, with the same support."""
-        return Shoes((self.shoes[index] for index in indices), self.support)
+    def select(self, indices: Iterable[int] | Iterable[bool]) -> "Shoes":
+        """The shoes at these positions, or where a mask is true, with the same support."""
+        chosen = list(indices)
+        if any(np.asarray(item).dtype == bool for item in chosen):
+            if np.shape(chosen) != (len(self),) or np.asarray(chosen).dtype != bool:
+                raise InputError(
+                    f"A mask needs True or False for each of the {len(self):,} shoes, and nothing "
+                    f"else. This one has {len(chosen):,} entries."
+                )
+            return Shoes(compress(self.shoes, chosen), self.support)
+        return Shoes((self.shoes[index] for index in chosen), self.support)
 
     def split(self, test: int, seed: int = 0) -> tuple["Shoes", "Shoes"]:
         """A training set and ``test`` held-out shoes, both with the same support."""

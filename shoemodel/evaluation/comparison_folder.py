@@ -7,7 +7,7 @@ exactly what it can use, and never overwrites the fits of another.
 import hashlib
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -127,7 +127,24 @@ def write_results(path: PathLike, summary: dict[str, Any], counts: Mapping[str, 
     write_table(folder / DIFFERENCES, columns, rows)
 
 
-def held_out_fits(path: PathLike, model: str, shoes: Shoes) -> Iterator[tuple[Path, Shoes]]:
+@dataclass(frozen=True)
+class HeldOut:
+    """The shoes that one split of a comparison held out."""
+
+    folder: Path
+    fingerprints: Mapping[str, str]
+
+    def among(self, shoes: Shoes) -> Shoes:
+        present = {shoe.name: shoe.fingerprint for shoe in shoes}
+        if missing := [name for name, own in self.fingerprints.items() if present.get(name) != own]:
+            raise InputError(
+                f"{self.folder}: held out shoes that this dataset lacks, or has in another form "
+                f"({listed(sorted(missing))}). Give the dataset that compare was run on."
+            )
+        return shoes.select([name in self.fingerprints for name in shoes.names])
+
+
+def held_out_fits(path: PathLike, model: str) -> Sequence[tuple[Path, HeldOut | None]]:
     """The file of each of a model's fits in a comparison, with the shoes that it held out."""
     folder = Path(path)
     if not (folder / SUMMARY).is_file():
@@ -149,15 +166,7 @@ def held_out_fits(path: PathLike, model: str, shoes: Shoes) -> Iterator[tuple[Pa
     if model not in files:
         remedy = f"Choose with --model from {listed(files)}" if files else "Run compare with it"
         raise InputError(f"{folder}: its last comparison has no fits of {model!r}. {remedy}.")
-    present = {shoe.name: shoe.fingerprint for shoe in shoes}
-    missing = {name for split in wanted for name in split if present.get(name) != split[name]}
-    if missing:
-        raise InputError(
-            f"{folder}: held out shoes that this dataset lacks, or has in another form "
-            f"({listed(sorted(missing))}). Give the dataset that compare was run on."
-        )
-    for file, names in zip(files[model], wanted, strict=False):
-        yield file, Shoes([shoe for shoe in shoes if shoe.name in names], shoes.support)
+    return [(file, HeldOut(folder, own)) for file, own in zip(files[model], wanted, strict=False)]
 
 
 def _is_ours(folder: Path) -> bool:

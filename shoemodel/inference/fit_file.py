@@ -18,6 +18,7 @@ import numpy as np
 import xarray as xr
 
 from shoemodel.data.files.atomic import PathLike, atomic_file
+from shoemodel.data.files.hashes import hashes_by_name
 from shoemodel.errors import InputError
 from shoemodel.inference.diagnostics import Convergence
 from shoemodel.inference.fit import Fit
@@ -78,8 +79,6 @@ def load_fit(path: PathLike) -> Fit:
         )
     if attributes.get("checksum") != _checksum(groups):
         raise InputError(f"{file}: is damaged or was edited: its checksum is wrong. {_REMEDY}")
-    with file.open("rb") as stream:
-        digest = hashlib.file_digest(stream, "sha256").hexdigest()
     try:
         counts = {str(name): array.values for name, array in groups["count_distribution"].items()}
         return Fit(
@@ -94,7 +93,7 @@ def load_fit(path: PathLike) -> Fit:
             trained_on=frozenset(f"{n:016x}" for n in groups["training"]["fingerprint"].values),
             version=attributes["shoemodel_version"],
             credit=str(attributes["credit"]),
-            source={file.name: digest},
+            source=hashes_by_name([file]),
         )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(

@@ -1,3 +1,4 @@
+import io
 import json
 
 import numpy as np
@@ -86,3 +87,22 @@ def test_bad_input_is_named(shoes, capsys):
     assert "has no comparison.json" in error_of(capsys, "calibrate", "shoes", "shoes")
     assert "kind of picture" in error_of(capsys, "calibrate", "fit.nc", "shoes", "--plot", "a.txt")
     assert "cannot write inside" in error_of(capsys, "compare", "shoes", "-o", "fit.nc")
+
+
+@pytest.mark.parametrize("command", ["score", "calibrate", "check-pairs"])
+def test_shoes_are_read_on_the_fits_own_grid_and_reach(command, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    support = np.pad(np.ones((28, 8), bool), 6)
+    points = [(10.5, 20.5), (8.5, 12.5), (1.5, 20.5)]  # the last is five cells out
+    sm.save_shoes(sm.Shoes([sm.Shoe(n, support, points) for n in "ab"], support), "shoes")
+    made_up_fit(support, reach=5, draws=4).save("fit.nc")
+    result = as_json(capsys, command, "fit.nc", "shoes", *QUICK.get(command, []))
+    assert result["score"] > 0 if command == "score" else result["shoes"] == 2
+
+
+def test_names_print_where_the_output_cannot_encode_them(shoes, monkeypatch):
+    sm.save_shoes(sm.Shoes([sm.Shoe("נעל", SUPPORT, [(40, 90)])], SUPPORT), "hebrew")
+    pipe = io.TextIOWrapper(io.BytesIO(), encoding="cp1252", write_through=True)
+    monkeypatch.setattr("sys.stdout", pipe)
+    assert main(["score", "fit.nc", "hebrew"]) == 0
+    assert "נעל".encode("unicode_escape") in pipe.buffer.getvalue()

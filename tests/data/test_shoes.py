@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import shoemodel as sm
 from shoemodel import InputError, Print, Shoe, Shoes
 
 GRID = [[1, 0, 0], [1, 1, 0]]
@@ -70,3 +71,13 @@ def test_a_fingerprint_ignores_name_and_order_but_not_place():
     first = Shoe("a", GRID, [(0.5, 0.5), (1.5, 0.5)]).fingerprint
     assert first == Shoe("b", GRID, [(1.5, 0.5), (0.5, 0.5)]).fingerprint
     assert first != Shoe("a", GRID, [(0.5, 0.5), (0.5, 1.5)]).fingerprint
+
+
+def test_true_and_false_select_as_a_mask():
+    shoes = sm.generate_shoes(3, shape=(24, 12))
+    for mask in ([True, False, True], np.array([True, False, True]), iter([True, False, True])):
+        assert shoes.select(mask).names == ("1", "3")
+    assert shoes.select([1, 0]).names == ("2", "1")
+    for wrong in ([True, False], [True, 0, 2]):
+        with pytest.raises(sm.InputError, match="each of the 3 shoes"):
+            shoes.select(wrong)

@@ -1,0 +1,45 @@
+"""A fit keeps its draws, and its verdict and hash belong to those draws alone."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import shoemodel as sm
+from tests.evidence.cases import small_fit
+
+pytestmark = pytest.mark.quick
+
+
+@pytest.fixture
+def fit(tmp_path):
+    small_fit().save(tmp_path / "fit.nc")
+    return sm.load_fit(tmp_path / "fit.nc")
+
+
+def test_nothing_done_to_the_draws_changes_the_fit(fit):
+    draws = fit.draws
+    draws.posterior["phi"].values[:] = 3
+    draws.posterior["q"] = draws.posterior["q"] * 2
+    fit.posterior["w"] = fit.posterior["w"] * 2
+    fit.parameters()["phi"][:] = 4
+    with pytest.raises(ValueError, match="read-only"):
+        fit.posterior["phi"].values[:] = 5
+    assert (draws.posterior["phi"] == 3).all()
+    assert fit.posterior.equals(small_fit().posterior)
+
+
+def test_other_draws_lose_the_verdict_and_the_hash(fit):
+    apart = fit.posterior.assign(q=fit.posterior["q"] + 10 * fit.posterior["chain"])
+    for original in (fit, pickle.loads(pickle.dumps(fit))):
+        other = replace(original, posterior=apart)
+        assert original.convergence.converged and list(original.source) == ["fit.nc"]
+        assert other.convergence.r_hat > 1.3 and other.source == {}
+    apart["q"].values[:] = 0
+    assert np.all(other.posterior["q"] > 0)
+
+
+def test_the_same_draws_keep_the_verdict_but_a_changed_fit_is_not_the_file(fit):
+    for other in (replace(fit, credit="ours"), fit.thinned(4)):
+        assert other.convergence == fit.convergence and other.source == {}
