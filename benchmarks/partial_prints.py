@@ -1,74 +1,96 @@
-"""How the stand-in for hidden contact changes a match probability, on shoes seen whole.
+"""What hiding part of a print does to its match probability, on shoes seen whole.
 
-    python benchmarks/partial_prints.py DATASET [--fit FIT.nc | --model NAME]
+    python benchmarks/partial_prints.py DATASET [--shoes N] [--seed N]
 
-With a fixed count, a rare match is proportional to the model's density at each mark. Hiding part
-of a sole changes that density by one factor a mark, through the sole's total weight. A factor
-above 1 errs towards a larger probability. The last column is the solidity in view, less the whole
-sole's, which sets the strength of the clustered model's fine field.
+Each print has eight of a shoe's own accidentals, all in view: drawn at random, or the eight
+nearest to one. The table gives the change in log10 under each shipped fit when the rest is hidden.
+Below 0, hiding has made the evidence look stronger.
 """
 
 import argparse
+import warnings
+from collections import defaultdict
 
 import numpy as np
+from scipy import ndimage
 
 import shoemodel as sm
-from shoemodel.evidence.scene import Scene
-from shoemodel.evidence.surface import Surface
-from shoemodel.model.clustered.solidity import solidity_in_view
+from shoemodel.data.frame import values_at, within_reach
+from shoemodel.evidence.match_probability import ROUGH, estimate_again
+from shoemodel.evidence.result import MatchProbability
 
-Y, X = np.indices((200, 100))
-MASKS = {
+MARKS, ALLOWED_FALL = 8, 0.2
+Y, X = np.indices((200, 100)) + 0.5
+PARTS = {
+    "whole": Y > 0,
     "front half": Y > 100,
-    "heel": Y < 70,
-    "left side": X < 45,
-    "ball": (Y > 115) & (Y < 155),
-    "patch": np.hypot(X - 45, Y - 135) < 18,
-    "all but the heel": Y > 45,
+    "back half": Y < 100,
+    "left half": X < 46,
+    "right half": X > 46,
 }
 
 
-def share_at(fit, contact, cells):
-    surface = Surface(fit, contact)
-    weights = surface.weights(np.array([surface.centre]), np.zeros((1, surface.noise_size))).cells
-    return weights[0, cells[fit.support]].sum() / weights.sum()
+def masks(part, contact, marks):
+    def rings(radius):
+        return np.any([np.hypot(X - x, Y - y) < radius for x, y in marks], axis=0)
+
+    if part != "whole":
+        return {part: PARTS[part], "ink of a half": PARTS[part] & contact | rings(1)}
+    return {
+        "the ink": contact | rings(1),
+        "the ink and 2 cells": ndimage.binary_dilation(contact, iterations=2) | rings(1),
+        "the outline": ndimage.binary_fill_holes(ndimage.binary_closing(contact, iterations=5))
+        | contact
+        | rings(1),
+        "all but the heel": (Y > 45) | rings(3),
+        "rings of 3 cells": rings(3),
+        "rings of 10 cells": rings(10),
+    }
+
+
+def log10_rmp(fit, scene_print):
+    asked = {"rule": sm.MatchRule(), "count": None, "seed": 0, "method": "importance"}
+    question = MatchProbability(fit=fit, scene_print=scene_print, **asked)
+    return estimate_again(question, ROUGH).log10_rmp
+
+
+def prints_of(shoe, support, rng):
+    for part in ("whole", rng.choice(list(PARTS)[1:])):
+        marks = shoe.accidentals
+        marks = marks[values_at(PARTS[part], marks) & within_reach(support, marks, 0)]
+        if len(marks) >= MARKS:
+            marks = rng.permutation(marks)
+            if rng.random() < 0.3:
+                marks = marks[np.argsort(np.linalg.norm(marks - marks[0], axis=1))]
+            yield marks[:MARKS], masks(part, shoe.contact, marks[:MARKS])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dataset")
-    parser.add_argument("--fit")
-    parser.add_argument("--model", default="full")
+    parser.add_argument("--shoes", type=int, default=60)
+    parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    fit = sm.load_fit(args.fit) if args.fit else sm.shipped_fit(args.model)
-    shoes = sm.load_shoes(args.dataset)
-    print(
-        "visible           shoes  factor a mark: 5%, 50%, 95%  below 1  median if left bare"
-        "  solidity: 5%, 95%"
-    )
-    everywhere = np.ones_like(fit.support)
-    solidities = [solidity_in_view(shoe.contact, everywhere, fit.support) for shoe in shoes]
-    for name, visible in MASKS.items():
-        factors, shifts = [], []
-        for shoe, solidity in zip(shoes, solidities, strict=True):
-            shown = np.argwhere(shoe.contact & visible & fit.support)[:, ::-1] + 0.5
-            if len(shown) >= 100:
-                mark = shown[[np.argmin(np.linalg.norm(shown - shown.mean(axis=0), axis=1))]]
-                scene = Scene.of(fit, sm.Print(shoe.contact, mark, visible=visible), 3.0)
-                whole, *guessed = (
-                    share_at(fit, contact, visible & shoe.contact)
-                    for contact in (shoe.contact, scene.contact, scene.bare_contact)
-                )
-                factors.append(np.divide(guessed, whole))
-                shifts.append(solidity_in_view(shoe.contact, visible, fit.support) - solidity)
-        filled, bare = np.transpose(factors)
-        quantiles = "".join(f"{value:6.2f}" for value in np.quantile(filled, [0.05, 0.5, 0.95]))
-        print(
-            f"{name:17} {len(filled):5} {quantiles:>28} {np.mean(filled < 1):8.1%} "
-            f"{np.median(bare):20.2f} {np.quantile(shifts, 0.05):+12.2f} "
-            f"{np.quantile(shifts, 0.95):+5.2f}",
-            flush=True,
-        )
+    warnings.simplefilter("ignore", sm.ShoemodelWarning)
+    fits = [sm.shipped_fit(model).thinned(16) for model in ("full", "clustered")]
+    shoes, rng = sm.load_shoes(args.dataset), np.random.default_rng(args.seed)
+    changes = defaultdict(list)
+    for index in rng.permutation(np.flatnonzero(shoes.counts >= MARKS))[: args.shoes]:
+        shoe = shoes[index]
+        for marks, by_name in prints_of(shoe, fits[0].support, rng):
+            whole = [log10_rmp(fit, sm.Print(shoe.contact, marks)) for fit in fits]
+            for name, visible in by_name.items():
+                hidden = sm.Print(shoe.contact, marks, visible=visible)
+                found = np.subtract([log10_rmp(fit, hidden) for fit in fits], whole)
+                changes["a half" if name in PARTS else name].append(found)
+    print(f"visible, prints; full, clustered: median, 5%, least, share under -{ALLOWED_FALL}")
+    for name, found in changes.items():
+        cells = [
+            "{:+6.2f} {:+6.2f} {:+6.2f}".format(*np.quantile(own, [0.5, 0.05, 0]))
+            + f" {np.mean(own < -ALLOWED_FALL):6.1%}"
+            for own in np.transpose(found)
+        ]
+        print(f"{name:20} {len(found):4}  ", "    ".join(cells))
 
 
 if __name__ == "__main__":

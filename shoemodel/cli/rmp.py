@@ -12,14 +12,12 @@ examples:
 
 import argparse
 import os
-import textwrap
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from shoemodel.data.files.atomic import check_writable
-from shoemodel.errors import InputError
+from shoemodel.errors import InputError, ShoemodelWarning
 
 if TYPE_CHECKING:
     from shoemodel.data.shoes import Print
@@ -33,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("contact", metavar="CONTACT", help="grid image, 100 by 200, toe up, contact black")
     add("marks", metavar="MARKS", help="table of x,y in grid coordinates, y upward; at most 500")
     source = parser.add_mutually_exclusive_group().add_argument
-    source("--fit", metavar="FIT.nc", help="default: the shipped fits to the JESA shoes")
+    source("--fit", metavar="FIT.nc", help="default: both shipped fits; the cautious figure leads")
     source("--model", choices=["clustered", "full"], help="use only this shipped fit")
     add("--radius-mm", type=float, default=3.0, metavar="R", help="up to 30 (default: 3)")
     add(
@@ -88,49 +86,41 @@ def run(args: argparse.Namespace) -> None:
 
     from shoemodel.cli.output import emit, say
     from shoemodel.data.files.prints import load_print
-    from shoemodel.evidence.average import Effort
     from shoemodel.evidence.likelihood_ratio import likelihood_ratio
-    from shoemodel.evidence.match_probability import SIMULATIONS, answer, pose, settle
+    from shoemodel.evidence.match_probability import SIMULATIONS, match_probability
     from shoemodel.evidence.rule import MatchRule
-    from shoemodel.evidence.wording import BETWEEN_MODELS
 
     rule = MatchRule(args.radius_mm, args.missing)
     fits = _fits(args)
-    grid: dict[str, Any] = {"shape": fits[0].support.shape, "reach": max(fits[0].family.reach, 3)}
-    scene_print = load_print(
-        args.contact, args.marks, length_mm=args.length_mm, visible=args.visible, **grid
-    )
+    reading = {"length_mm": args.length_mm, **fits[0].grid}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ShoemodelWarning)  # the prints keep theirs for the result
+        scene_print = load_print(args.contact, args.marks, visible=args.visible, **reading)
+        suspect = args.suspect and load_print(args.contact, args.suspect, **reading)
     _check_print(args, fits, scene_print)
-    simulations = SIMULATIONS if args.simulations is None else args.simulations
-    factors = (args.class_probability, args.wear_probability)
-    question = pose(
-        fits[0], scene_print, rule, args.count, *factors, args.method, simulations, args.seed
-    )
     ratio = None
-    if args.suspect:
-        suspect = load_print(args.contact, args.suspect, length_mm=args.length_mm, **grid)
+    if suspect:
         options = {name: getattr(args, name) for name in (*_RATES, "count", "seed")}
-        ratio = likelihood_ratio(fits[0], scene_print, suspect, **options)
-    with ThreadPoolExecutor() as pool:
-        # One model samples while the other compiles. A thread cannot be interrupted, so plain
-        # Monte Carlo, which may run for hours, stays in this one.
-        each: Any = pool.map if args.method == "importance" else map
-        others = each(lambda fit: answer(replace(question, fit=fit), Effort()), fits[1:])
-        result, beside = settle(question), list(others)
+        ratio = likelihood_ratio(fits, scene_print, suspect, **options)
+    asked = ("count", "class_probability", "wear_probability", "method", "seed")
+    result = match_probability(
+        fits,
+        scene_print,
+        rule,
+        simulations=SIMULATIONS if args.simulations is None else args.simulations,
+        **{name: getattr(args, name) for name in asked},
+    )
 
     output, text = result.to_dict(), [str(result)]
-    if beside:
-        output["beside"] = [other.to_dict() for other in beside]
-        figures = [f"The {other.fit.model} model gives {other.figure}." for other in beside]
-        text.append(textwrap.fill(" ".join([*figures, BETWEEN_MODELS]), 100))
     if ratio:
         output["likelihood_ratio"] = ratio.to_dict()
+        output["warnings"] = list(dict.fromkeys(result.warnings + ratio.warnings))
         text.append(str(ratio))
     if args.report:
         from shoemodel.report.html import write_report
 
         say("Computing the sensitivity to radius and count for the report.")
-        write_report(result, args.report, likelihood_ratio=ratio, beside=beside)
+        write_report(result, args.report, likelihood_ratio=ratio)
         output["report"] = args.report
         say(f"Wrote {args.report}.")
     emit(args, output, "\n\n".join(text))

@@ -1,8 +1,12 @@
 """What to check before relying on an average over shoes."""
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
+from shoemodel.errors import ConvergenceWarning, ShoemodelWarning, warn
 from shoemodel.evidence.average import Average
+from shoemodel.inference.fit import Fit
 from shoemodel.model.counts import CountDistribution
 
 _FEW_SHOES = 10
@@ -45,3 +49,9 @@ def cautions_about(result: Average, counts: CountDistribution | int) -> list[str
             "many marks where the training shoes had few accidentals."
         )
     return cautions
+
+
+def raise_warnings(texts: Iterable[str], fits: Sequence[Fit]) -> None:
+    doubts = tuple(doubt for fit in fits for doubt in fit.doubts)
+    for text in texts:
+        warn(text, ConvergenceWarning if text.startswith(doubts) else ShoemodelWarning)

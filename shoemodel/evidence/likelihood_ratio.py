@@ -1,7 +1,9 @@
 """How much likelier a print's marks are from the suspect's shoe than from another."""
 
 import math
-from dataclasses import asdict, dataclass
+import textwrap
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,14 +12,14 @@ from scipy import ndimage
 
 from shoemodel.data.frame import Points
 from shoemodel.data.shoes import Print, Shoe, as_points
-from shoemodel.errors import InputError, require_integer, require_number, require_seed, warn
+from shoemodel.errors import InputError, require_integer, require_number, require_seed
 from shoemodel.evidence.average import INTERVAL_PROBABILITY, LN10, Effort, average
-from shoemodel.evidence.cautions import cautions_about
+from shoemodel.evidence.cautions import cautions_about, raise_warnings
 from shoemodel.evidence.match_probability import MOST_COUNT
 from shoemodel.evidence.observation import MarksEvent, Observation
-from shoemodel.evidence.scene import Scene
+from shoemodel.evidence.scene import Scene, as_fits
 from shoemodel.evidence.surface import Surface
-from shoemodel.evidence.wording import counted, in_words, scientific
+from shoemodel.evidence.wording import counted, in_words, merged_warnings, scientific
 from shoemodel.inference.fit import Fit
 
 MOST_ACCIDENTALS = 2000
@@ -29,6 +31,7 @@ class LikelihoodRatio:
 
     ``kind`` is ``impossible``, and ``log10_lr`` None, if the suspect's shoe cannot have left them
     under the stated rates. It is ``lower-bound`` if there were too many pairings to sum them all.
+    Of several fits' ratios, the smallest leads, and ``beside`` holds the others.
     """
 
     kind: Literal["estimate", "lower-bound", "impossible"]
@@ -44,6 +47,7 @@ class LikelihoodRatio:
     seed: int
     warnings: tuple[str, ...]
     inputs: dict[str, str]  # the SHA-256 of the suspect's files, where known
+    beside: tuple["LikelihoodRatio", ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -62,6 +66,13 @@ class LikelihoodRatio:
         )
 
     @property
+    def between_models(self) -> str:
+        """Which model gave the ratio, and what the others give."""
+        others = [f"The {other.model} model gives {other.figure}." for other in self.beside]
+        lead = f"The {self.model} model gives this ratio, which leads as the smaller."
+        return " ".join([lead, *others]) if others else ""
+
+    @property
     def figure(self) -> str:
         if self.log10_lr is None:
             return "exactly 0"
@@ -77,17 +88,19 @@ class LikelihoodRatio:
             low, high = map(scientific, self.log10_interval)
             rows[f"{INTERVAL_PROBABILITY:.0%} credible interval"] = f"{low} to {high}, equal tails"
         rows |= {
+            "Model": self.model,
             "Suspect's shoe": counted(self.suspect_accidentals, "accidental"),
             "Position error": f"{self.position_error_mm:g} mm (sd along each axis)",
             "Detection rate": f"{self.detection_rate:g}",
             "Spurious marks": f"{self.spurious_marks:g} expected on the print",
         }
         lines = [f"  {name:<24}{value}" for name, value in rows.items()]
+        lines += ["", textwrap.fill(self.between_models, 100)] if self.beside else []
         return "\n".join([f"Likelihood ratio: {self.figure}", f"  {self.in_words}", *lines])
 
 
 def likelihood_ratio(
-    fit: Fit,
+    fit: Fit | Sequence[Fit],
     scene_print: Print,
     suspect: Shoe | Print | ArrayLike,
     *,
@@ -108,22 +121,49 @@ def likelihood_ratio(
     ``position_error_mm`` along each axis, among a Poisson number of spurious marks whose mean is
     ``spurious_marks``. The other shoe has ``count`` accidentals, or a number from the fit's
     distribution of counts.
+
+    Given several fits, the smallest ratio leads, as the cautious one, and the rest are ``beside``.
     """
     error = require_number("position_error_mm", position_error_mm, 0.01, 10.0)
     detection = require_number("detection_rate", detection_rate, 0.001, 1.0)
     spurious = require_number("spurious_marks", spurious_marks, 0.0, 500.0)
     seed = require_seed(seed)
+    if count is not None:
+        count = require_integer("count", count, 0, MOST_COUNT)
+    fits = as_fits(fit)
+    rates = (error, detection, spurious)
+    ratios = [_under(one, scene_print, suspect, *rates, count, seed) for one in fits]
+    ratios.sort(key=lambda ratio: -math.inf if ratio.log10_lr is None else ratio.log10_lr)
+    warnings = merged_warnings([(ratio.model, ratio.warnings) for ratio in ratios])
+    raise_warnings(warnings, fits)
+    return replace(ratios[0], warnings=warnings, beside=tuple(ratios[1:]))
+
+
+def _under(
+    fit: Fit,
+    scene_print: Print,
+    suspect: Shoe | Print | ArrayLike,
+    error: float,
+    detection: float,
+    spurious: float,
+    count: int | None,
+    seed: int,
+) -> LikelihoodRatio:
     scene = Scene.of(fit, scene_print, 3 * error)
     accidentals = _suspects_accidentals(suspect, fit)
     if count is not None:
-        count = require_integer("count", count, 0, MOST_COUNT)
         _check_count(count, scene, detection, spurious)
     observation = observe(fit, scene, error, detection, spurious)
     same, exact = observation.log_density_given(scene.marks, accidentals)
 
     kind: Any = "impossible"
     log10_lr = se = interval = None
-    cautions = list(scene.cautions)
+    cautions = [*fit.doubts, *scene.cautions]
+    if isinstance(suspect, Print):
+        own = [text for text in suspect.warnings if text not in cautions]
+        cautions += [f"The suspect's shoe: {text}" for text in own]
+    if len(np.unique(accidentals, axis=0)) < len(accidentals):
+        cautions.append("Some of the suspect's accidentals are duplicates. Remove any repeat.")
     if same > -math.inf:
         counts = fit.counts if count is None else count
         surface = Surface(scene.fit, scene.contact)
@@ -138,9 +178,6 @@ def likelihood_ratio(
             "There are too many ways to pair these marks with the suspect's accidentals. Give a "
             "detection rate below 1 and a rate of spurious marks above 0."
         )
-    fit.warn_if_unconverged()
-    for caution in cautions:
-        warn(caution)
     return LikelihoodRatio(
         kind=kind,
         log10_lr=log10_lr,
@@ -186,8 +223,6 @@ def _suspects_accidentals(suspect: Shoe | Print | ArrayLike, fit: Fit) -> Points
             f"The suspect's accidental {index + 1} at ({points[index, 0]:g}, {points[index, 1]:g}) "
             "is outside the grid. Give grid coordinates in the print's frame."
         )
-    if len(np.unique(points, axis=0)) < len(points):
-        warn("Some of the suspect's accidentals are duplicates. Remove any repeat.")
     return points
 
 

@@ -1,19 +1,21 @@
 """The random match probability of a print."""
 
 import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, Literal
 
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Print
-from shoemodel.errors import InputError, require_integer, require_number, require_seed, warn
+from shoemodel.errors import InputError, require_integer, require_number, require_seed
 from shoemodel.evidence.average import LN10, Average, Effort, average
-from shoemodel.evidence.cautions import cautions_about, effective_shoes
+from shoemodel.evidence.cautions import cautions_about, effective_shoes, raise_warnings
 from shoemodel.evidence.match_event import ALWAYS_EXACT, CrowdedDiscsError, MatchEvent
 from shoemodel.evidence.plain import Rule, count_matches
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule
-from shoemodel.evidence.scene import Scene
+from shoemodel.evidence.scene import Scene, as_fits
 from shoemodel.evidence.surface import Surface
 from shoemodel.evidence.wording import counted
 from shoemodel.inference.fit import Fit
@@ -27,7 +29,7 @@ _BOUND_CONFIDENCE = 0.95
 
 
 def match_probability(
-    fit: Fit,
+    fit: Fit | Sequence[Fit],
     scene_print: Print,
     rule: Rule | None = None,
     *,
@@ -47,23 +49,10 @@ def match_probability(
 
     ``importance``, the default for a ``MatchRule``, reaches any probability. ``monte-carlo``
     simulates ``simulations`` shoes and counts the matches; it is the only method for other rules.
+
+    Given several fits, it answers under each. The largest probability leads, as the cautious one,
+    and the result's ``beside`` holds the others.
     """
-    factors = (class_probability, wear_probability)
-    return settle(pose(fit, scene_print, rule, count, *factors, method, simulations, seed))
-
-
-def pose(
-    fit: Fit,
-    scene_print: Print,
-    rule: Rule | None,
-    count: int | None,
-    class_probability: float | None,
-    wear_probability: float | None,
-    method: str | None,
-    simulations: int,
-    seed: int,
-) -> MatchProbability:
-    """A checked question: a result with no figures yet."""
     rule = MatchRule() if rule is None else rule
     if not callable(rule) or isinstance(rule, type):
         raise InputError(f"rule is {rule!r}; give MatchRule(radius_mm=3.0) or a function.")
@@ -71,8 +60,9 @@ def pose(
     method = method or ("importance" if standard else "monte-carlo")
     if method != "monte-carlo" and not (method == "importance" and standard):
         raise InputError(f"method is {method!r}; give monte-carlo, or importance with a MatchRule.")
-    return MatchProbability(
-        fit=fit,
+    fits = as_fits(fit)
+    question = MatchProbability(
+        fit=fits[0],
         scene_print=scene_print,
         rule=rule,
         count=None if count is None else require_integer("count", count, 0, MOST_COUNT),
@@ -82,26 +72,33 @@ def pose(
         class_probability=_factor("class_probability", class_probability),
         wear_probability=_factor("wear_probability", wear_probability),
     )
-
-
-def settle(question: MatchProbability) -> MatchProbability:
-    """Answer a question, and raise its warnings."""
-    result = answer(question, Effort())
-    question.fit.warn_if_unconverged()
-    for caution in result.cautions:
-        warn(caution)
+    result = _under_each([replace(question, fit=one) for one in fits], Effort())
+    raise_warnings(result.warnings, fits)
     return result
 
 
-def ask_again(result: MatchProbability, effort: Effort, **changes: Any) -> MatchProbability:
+def estimate_again(result: MatchProbability, effort: Effort, **changes: Any) -> MatchProbability:
     """The same question with another rule or count. It raises no warnings."""
-    asked = "fit scene_print rule count seed method class_probability wear_probability"
-    question = {name: getattr(result, name) for name in asked.split()}
-    simulations = SIMULATIONS if result.hits is None else result.simulations
-    return answer(MatchProbability(**question | changes, simulations=simulations), effort)
+
+    def question(one: MatchProbability) -> MatchProbability:
+        asked = "fit scene_print rule count seed method class_probability wear_probability"
+        simulations = SIMULATIONS if one.hits is None else one.simulations
+        given = {name: getattr(one, name) for name in asked.split()}
+        return MatchProbability(**given | changes, simulations=simulations)
+
+    return _under_each([question(one) for one in result.under_each_fit], effort)
 
 
-def answer(question: MatchProbability, effort: Effort) -> MatchProbability:
+def _under_each(questions: list[MatchProbability], effort: Effort) -> MatchProbability:
+    with ThreadPoolExecutor() as pool:
+        # One model samples while another compiles. A thread cannot be interrupted, so plain
+        # Monte Carlo, which may run for hours, stays in this one.
+        each: Any = pool.map if all(one.method == "importance" for one in questions) else map
+        others = each(lambda question: _estimate(question, effort), questions[1:])
+        return MatchProbability.most_cautious([_estimate(questions[0], effort), *others])
+
+
+def _estimate(question: MatchProbability, effort: Effort) -> MatchProbability:
     """Fill in the figures of a checked question. Cautions are returned, not raised."""
     rule, count = question.rule, question.count
     standard = rule if type(rule) is MatchRule else None

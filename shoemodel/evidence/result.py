@@ -1,7 +1,9 @@
 """A random match probability, with all that is needed to read and reproduce it."""
 
 import math
-from dataclasses import dataclass, field
+import textwrap
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from shoemodel._version import __version__
@@ -10,7 +12,7 @@ from shoemodel.data.shoes import Print
 from shoemodel.evidence.average import INTERVAL_PROBABILITY
 from shoemodel.evidence.plain import Rule
 from shoemodel.evidence.rule import MatchRule
-from shoemodel.evidence.wording import counted, one_in, scientific
+from shoemodel.evidence.wording import BETWEEN_MODELS, counted, merged_warnings, one_in, scientific
 from shoemodel.inference.fit import Fit
 
 Kind = Literal["estimate", "upper-bound", "impossible"]
@@ -24,6 +26,8 @@ class MatchProbability:
     ``estimate``. ``log10_rmp_se`` is the Monte Carlo error given the fit's draws, and
     ``log10_draws_se`` the further error from there being only so many draws. ``log10_interval``
     is a 95% equal-tailed credible interval. A figure that does not apply is None.
+
+    Of several fits' results, the largest leads, and ``beside`` holds the others.
     """
 
     fit: Fit
@@ -46,6 +50,31 @@ class MatchProbability:
     simulations: int = 0
     hits: int | None = None
     cautions: tuple[str, ...] = field(default=())
+    beside: tuple["MatchProbability", ...] = ()
+
+    @classmethod
+    def most_cautious(cls, results: Iterable["MatchProbability"]) -> "MatchProbability":
+        """The largest of results for one print, with the others beside it."""
+        each = [one for result in results for one in result.under_each_fit]
+        each.sort(key=lambda one: math.inf if one.log10_rmp is None else -one.log10_rmp)
+        return replace(each[0], beside=tuple(each[1:]))
+
+    @property
+    def under_each_fit(self) -> tuple["MatchProbability", ...]:
+        return (replace(self, beside=()), *self.beside)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """All that there is to check: of the fits, of the print, and under every model."""
+        each = self.under_each_fit
+        return merged_warnings([(one.fit.model, one.fit.doubts + one.cautions) for one in each])
+
+    @property
+    def between_models(self) -> str:
+        """Which model gave the figure, and what the others give."""
+        others = [f"The {other.fit.model} model gives {other.figure}." for other in self.beside]
+        lead = f"The {self.fit.model} model gives this figure, which leads as the larger."
+        return " ".join([lead, *others, BETWEEN_MODELS]) if others else ""
 
     @property
     def probability(self) -> float:
@@ -118,11 +147,11 @@ class MatchProbability:
             "missing": rule and rule.missing,
             "length_assumed": self.scene_print.length_mm is None,
             "partial": self.scene_print.visible is not None,
-            "warnings": list(self.cautions),
+            "warnings": list(self.warnings),
             "inputs": dict(self.scene_print.sources),
             "fit": dict(self.fit.source),
             "version": __version__,
-        }
+        } | ({"beside": [other.to_dict() for other in self.beside]} if self.beside else {})
 
     def __repr__(self) -> str:
         return f"<Random match probability under {self.fit.model!r}: {self.figure}>"
@@ -155,6 +184,9 @@ class MatchProbability:
             rows[f"Examiner's {name} factor"] = f"{value:g}"
         if self.log10_combined is not None:
             bound = "at most " if self.kind == "upper-bound" else ""
-            rows["Combined"] = bound + scientific(self.log10_combined)
+            rows["Combined"] = (
+                f"{bound}{scientific(self.log10_combined)}, with the {self.fit.model} model"
+            )
         lines = [f"  {name:<24}{value}" for name, value in rows.items()]
+        lines += ["", textwrap.fill(self.between_models, 100)] if self.beside else []
         return "\n".join([f"Random match probability: {self.figure}", *lines])

@@ -1,6 +1,8 @@
 """A print checked against a fit, with a stand-in for any contact that it does not show."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -29,6 +31,7 @@ _STRANDED = 2  # cells
 _HIDDEN_SHARE, _MOST_VISIBLE_SHARE = 0.5, 0.6
 _RIM = 0.15  # of the support's greatest depth; few soles reach this far out
 _LUG = 4  # cells
+_BORDER = 0.06  # of the sole's length: wider than half of nearly any groove
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +48,6 @@ class Scene:
     @classmethod
     def of(cls, fit: Fit, scene_print: Print, margin_mm: float) -> "Scene":
         """``margin_mm`` is how far from a mark an accidental can be and still explain it."""
-        if not isinstance(fit, Fit):
-            raise InputError(f"The fit is a {type(fit).__name__}; give a Fit, as from load_fit.")
         if not isinstance(scene_print, Print):
             kind = type(scene_print).__name__
             raise InputError(f"The print is a {kind}; give a Print, as from load_print.")
@@ -59,14 +60,23 @@ class Scene:
         if visible is not None and visible[fit.support].all():
             visible = None
         shown = contact if visible is None else contact & visible
-        cautions = _duplicates(marks * cell_mm)
+        cautions = scene_print.warnings + _duplicates(marks * cell_mm)
         cautions += _off_contact(shown, marks) or _stranded(shown & fit.support, marks)
         filled = bare = shown
         if visible is not None:
             bare = shown | (~visible & _around(marks, margin_mm, cell_mm, contact.shape))
-            filled = bare | (~visible & _sparse_tread(shown, visible, fit.support))
-            fit = _with_solidity_in_view(fit, shown, visible)
+            known = _with_border(visible)
+            filled = bare | (~known & _sparse_tread(shown, known, fit.support))
+            fit = _with_solidity_in_view(fit, bare, known)
         return cls(filled, bare, visible, marks, length, cell_mm, cautions, fit)
+
+
+def as_fits(given: Fit | Sequence[Fit]) -> list[Fit]:
+    fits = list(given) if isinstance(given, list | tuple) and given else [given]
+    for fit in fits:
+        if not isinstance(fit, Fit):
+            raise InputError(f"The fit is a {type(fit).__name__}; give a Fit, as from load_fit.")
+    return cast(list[Fit], fits)
 
 
 def check_contact(fit: Fit, scene_print: Print) -> None:
@@ -106,7 +116,7 @@ def _with_solidity_in_view(fit: Fit, contact: Mask, visible: Mask) -> Fit:
         return fit
     solidity = solidity_in_view(contact, visible, fit.support)
     in_every_draw = xr.full_like(fit.posterior[SOLIDITY_TREND], solidity)
-    return replace(fit, posterior=fit.posterior.assign({SOLIDITY: in_every_draw}))
+    return replace(fit, posterior=fit.posterior.assign({SOLIDITY: in_every_draw}), _original=None)
 
 
 def _name(marks: Points, index: int | np.integer) -> str:
@@ -163,6 +173,16 @@ def _around(marks: Points, margin_mm: float, cell_mm: Points, shape: tuple[int, 
         distance = np.hypot((columns - x) * cell_mm[0], (rows - y) * cell_mm[1])
         around |= distance <= margin_mm + np.hypot(*cell_mm) / 2
     return around
+
+
+def _with_border(visible: Mask) -> Mask:
+    """The visible part and a border, which is taken to be bare.
+
+    A mask may have been drawn around the ink or the marks. Then it hides grooves, not tread, and
+    what it shows is far more solid than the sole. With the border, it gives the sole again.
+    """
+    cell = cell_size_mm(1.0, visible.shape)[::-1]
+    return ndimage.distance_transform_edt(~visible, sampling=cell) <= _BORDER
 
 
 def _sparse_tread(contact: Mask, visible: Mask, support: Mask) -> Mask:

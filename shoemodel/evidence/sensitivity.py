@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from shoemodel.evidence.match_probability import ROUGH, ask_again
+from shoemodel.evidence.match_probability import ROUGH, estimate_again
 from shoemodel.evidence.plain import Rule
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule
@@ -31,4 +31,4 @@ def by_count(result: MatchProbability) -> list[tuple[int | None, MatchProbabilit
 def _varied(result: MatchProbability, rule: Rule, count: int | None) -> MatchProbability:
     if (rule, count) == (result.rule, result.count):
         return result
-    return ask_again(result, ROUGH, rule=rule, count=count)
+    return estimate_again(result, ROUGH, rule=rule, count=count)

@@ -1,8 +1,10 @@
 """Numbers as people read them. They come as log10, since they can be too small for a float."""
 
+from collections.abc import Sequence
+
 BETWEEN_MODELS = (
     "On real shoes, the clustered model understates the chance for marks far apart, and the full "
-    "model for marks close together. The larger figure is the cautious one."
+    "model for marks close together."
 )
 
 _NAMES = {6: "million", 9: "billion", 12: "trillion"}
@@ -38,3 +40,14 @@ def one_in(log10: float) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def merged_warnings(by_model: Sequence[tuple[str, Sequence[str]]]) -> tuple[str, ...]:
+    """Each warning once. One that not every model gave says whose it is."""
+    return tuple(
+        dict.fromkeys(
+            text if all(text in other for _, other in by_model) else f"{text} ({model} model)"
+            for model, own in by_model
+            for text in own
+        )
+    )

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import shoemodel as sm
 from shoemodel.evidence.scene import Scene
@@ -98,10 +99,16 @@ def test_contact_out_of_view_is_unknown_and_errs_towards_a_match():
 
 @pytest.mark.parametrize(("method", "radius_mm"), [("importance", 1.0), ("monte-carlo", 20.0)])
 def test_a_partial_print_has_the_solidity_of_the_tread_in_view(method, radius_mm):
-    """So it answers as a fit with no trend does, whose fine sd is that of a solid sole."""
+    """So it answers as a fit with no trend does, whose fine sd is that of view and border."""
     everywhere, (rows, columns) = np.ones((48, 26), bool), np.indices((48, 26))
-    visible = (abs(rows - 20) < 8) & (abs(columns - 13) < 8)  # its windows stay on the grid
+    visible = (abs(rows - 20) < 8) & (abs(columns - 13) < 8)
     scene_print = sm.Print(visible, [(12.5, 20.5), (13.5, 22.5), (14.5, 19.5)], 80, visible)
+    # The border is 0.06 of the sole's length, and a cell 1.2 / 48 by 0.5 / 26 of it.
+    known = ndimage.distance_transform_edt(~visible, sampling=(1.2 / 48, 0.5 / 26)) <= 0.06
+    in_window = [
+        ndimage.uniform_filter(1.0 * cells, 11, mode="constant") for cells in (visible, ~known)
+    ]
+    solidity = np.mean((in_window[0] / np.maximum(1 - in_window[1], 1e-9))[visible])
     found, expected = (
         sm.match_probability(
             fit_of([made_up_draw((48, 26), field_sd=(sd, 0.3), solidity_trend=trend)], everywhere),
@@ -111,7 +118,7 @@ def test_a_partial_print_has_the_solidity_of_the_tread_in_view(method, radius_mm
             method=method,
             simulations=1000,
         )
-        for sd, trend in [(0.4, 0.6), (0.4 * np.exp(0.6 * (0.86 - 0.6) / 0.2), 0.0)]
+        for sd, trend in [(0.4, 0.6), (0.4 * np.exp(0.6 * (solidity - 0.6) / 0.2), 0.0)]
     )
     assert found.log10_rmp == pytest.approx(expected.log10_rmp, abs=1e-4)
 

@@ -42,10 +42,14 @@ def test_rmp_needs_no_fit_and_shows_both_models(tmp_path, capsys):
     files = [str(tmp_path / name) for name in ("contact.png", "marks.csv")]
     assert main(["rmp", *files, "--count", "1", "--radius-mm", "30", "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
-    assert [result["model"], result["beside"][0]["model"]] == ["clustered", "full"]
+    (other,) = result["beside"]
+    assert {result["model"], other["model"]} == {"clustered", "full"}
+    assert result["log10_rmp"] > other["log10_rmp"]
 
     # With one accidental, the chance is the share of simulated accidentals within the radius.
-    shoes = np.array(sm.simulate(sm.shipped_fit("clustered"), shoe.contact, count=1, shoes=8000))
+    shoes = np.array(
+        sm.simulate(sm.shipped_fit(result["model"]), shoe.contact, count=1, shoes=8000)
+    )
     shares = (np.linalg.norm((shoes - cell) * [1.5, 1.8], axis=-1) <= 30).mean(axis=1)
     se = np.hypot(shares.std() / 8000**0.5 / shares.mean() / np.log(10), result["log10_rmp_se"])
     assert abs(result["log10_rmp"] - np.log10(shares.mean())) < 4 * se < 0.1

@@ -29,12 +29,14 @@ def write_report(
 ) -> None:
     """Write one self-contained HTML file on a result of ``match_probability``.
 
-    ``beside`` holds other models' results for the same print. The probability is found again at
-    about ten other radii and counts, which takes longer than the result did.
+    ``beside`` holds other models' results for the same print; the largest of all leads. The
+    probability is found again at about ten other radii and counts, which takes longer than the
+    result did.
     """
     if not all(isinstance(each, MatchProbability) for each in (result, *beside)):
         raise InputError("A report needs results of match_probability, then the file's name.")
     check_writable(path)
+    result = MatchProbability.most_cautious([result, *beside])
     by_radius, by_count = sensitivity.by_radius(result), sensitivity.by_count(result)
     page = _template().render(
         result=result,
@@ -42,15 +44,13 @@ def write_report(
         follows_count=depends_on_count(result.fit.family, result.fit.parameters(1)),
         marks=result.scene_print.marks,
         rule=result.rule if type(result.rule) is MatchRule else None,
-        beside=beside,
-        between_models=wording.BETWEEN_MODELS,
         ratio=likelihood_ratio,
         cautions=_cautions(result, likelihood_ratio),
         by_radius=by_radius,
         by_count=by_count,
         print_picture=pictures.print_picture(result),
         sensitivity_picture=pictures.sensitivity_picture(result, by_radius, by_count),
-        hashes=_hashes(result, likelihood_ratio, beside),
+        hashes=_hashes(result, likelihood_ratio),
         options=_options(result, likelihood_ratio),
         version=__version__,
         libraries={name: metadata.version(name) for name in ("numpy", "scipy", "jax")},
@@ -83,17 +83,13 @@ def _powers(text: str) -> Markup:
 
 
 def _cautions(result: MatchProbability, ratio: LikelihoodRatio | None) -> list[str]:
-    cautions = list(result.cautions)
+    cautions = list(result.warnings)
     if ratio:
         cautions += [f"Likelihood ratio: {text}" for text in ratio.warnings if text not in cautions]
-    if not result.fit.convergence.converged:
-        cautions.insert(0, f"Do not rely on this fit. {result.fit.convergence.verdict}")
     return cautions
 
 
-def _hashes(
-    result: MatchProbability, ratio: LikelihoodRatio | None, beside: Sequence[MatchProbability]
-) -> list[tuple[str, str]]:
+def _hashes(result: MatchProbability, ratio: LikelihoodRatio | None) -> list[tuple[str, str]]:
     """Files where they are known, and otherwise the arrays' bytes."""
     scene_print = result.scene_print
     hashes = list(scene_print.sources.items())
@@ -103,7 +99,7 @@ def _hashes(
     if ratio:
         known = {digest for _, digest in hashes}
         hashes += [(f"{name} (suspect)", d) for name, d in ratio.inputs.items() if d not in known]
-    for fit in (each.fit for each in (result, *beside)):
+    for fit in (each.fit for each in result.under_each_fit):
         files = fit.source or {"unsaved": _digest(*fit.parameters().values())}
         hashes += [(f"{name} (fit)", digest) for name, digest in files.items()]
     return hashes
