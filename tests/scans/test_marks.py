@@ -148,12 +148,42 @@ def test_a_shape_is_one_mark_at_its_centre(read, text, count):
     assert "centre" in drawn.notes[0]
 
 
-def test_mixed_labels_are_mentioned_and_can_be_chosen(read):
+def test_mixed_labels_are_asked_about_and_can_be_chosen(read):
     text = labelme(("Cut", "point", [[1, 2]]), ("ruler", "point", [[3, 4]]))
-    assert "--label" in read(text).notes[0]
+    with pytest.raises(InputError, match="--label label=Cut"):
+        read(text)
     assert read(text, label=["cut"]).points.tolist() == [[1, 2]]
     with pytest.raises(InputError, match="one of Cut, ruler"):
         read(text, label=["hole"])
+
+
+def test_via_attributes_are_each_judged(read):
+    kinds = [{"cut": True}, {"cut": True, "hole": True}, {"ruler": True}]
+    cells = [json.dumps({"name": str(i), "type": kind}) for i, kind in enumerate(kinds)]
+    rows = [
+        via({"name": "point", "cx": x, "cy": 1}).removesuffix('"{}"\n')
+        + '"{}"\n'.format(cell.replace('"', '""'))
+        for x, cell in enumerate(cells)
+    ]
+    assert len(read(VIA + "".join(rows[:2])).marks) == 2
+    with pytest.raises(InputError, match=r"'type' splits.*'ruler'"):
+        read(VIA + "".join(rows))
+    assert read(VIA + "".join(rows), label=["type!=ruler"]).points[:, 0].tolist() == [0, 1]
+
+
+def test_cvat_attributes_and_shapes_that_are_not_chosen(read):
+    point = '<points label="p" points="{},1"><attribute name="Role">{}</attribute></points>'
+    text = cvat(point.format(1, "rac") + point.format(2, "toe") + '<skeleton label="p"/>')
+    with pytest.raises(InputError, match="--label role=rac"):
+        read(text)
+    assert read(text, label=["rac"]).points.tolist() == [[1, 1]]
+
+
+def test_an_image_of_another_name_can_be_chosen(read):
+    text = cvat("", '<image name="b.png"><points label="cut" points="3,4"/></image>')
+    assert read(text).marks == []
+    drawn = read(text, label=["b"])
+    assert drawn.points.tolist() == [[3, 4]] and "Check the pair" in drawn.notes[-1]
 
 
 def test_three_axes_need_their_names(read):

@@ -79,6 +79,20 @@ def test_no_stray_mark_is_dropped(scan, target):
         place(scan.marks, hidden)
 
 
+def test_an_outline_in_calibrated_units_is_no_mark(scan, target):
+    drawn = Drawn("QuPath", [Mark(*scan.marks[0] / PPI * 2.54, "line 2", extent=15)], "cm")
+    with pytest.raises(InputError, match="spans 52%"):
+        place_marks(Path("marks"), drawn, target, checked(foot="left"), [])
+
+
+@pytest.mark.parametrize(("tool", "extra"), [("ImageJ", 0), ("table", 1)])
+def test_the_very_centre_of_the_image_is_a_measurement_of_it(scan, target, tool, extra):
+    notes = []
+    placed = place([np.array(scan.picture.size) / 2, *scan.marks], target, tool, notes)
+    assert len(placed) == len(scan.marks) + extra
+    assert "mark 1" in notes[0] and "whole image" in notes[0]
+
+
 def test_an_outline_of_the_sole_is_no_mark(scan, target):
     drawn = Drawn("labelme", [Mark(*scan.marks[0], "shape 1", "sole", 650)])
     with pytest.raises(InputError, match="too much for an accidental"):
@@ -112,7 +126,7 @@ def test_length(scan, target, tag, options, length, note):
         ({"heel": "1,5,2,5", "toe": "1,2"}, "--heel is"),
         ({"heel": (1, np.nan), "toe": (1, 2)}, "--heel is"),
         ({"crop": (1, 2, 3)}, "LEFT,TOP,RIGHT,BOTTOM"),
-        ({"length_mm": 29}, "from 50 to 500"),
+        ({"length_mm": 29}, "from 50 to 600"),
         ({"length_mm": 290, "ppi": 300}, "one of them"),
         ({"mirrored": "perhaps"}, "yes or no"),
     ],

@@ -14,6 +14,8 @@ import numpy as np
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.files.folders import atomic_folder, entries, find
 from shoemodel.data.files.images import IMAGE_SUFFIXES, contact_doubt, encode_mask, read_mask
+from shoemodel.data.files.marks.summaries import without_summaries
+from shoemodel.data.files.marks.words import NOT_ACCIDENTAL, fold, mentions
 from shoemodel.data.files.prints import grid_points
 from shoemodel.data.files.tables import Table, read_table, write_table
 from shoemodel.data.files.text import DEFAULT_CODE_PAGE
@@ -48,7 +50,7 @@ def load_shoes(
     require_integer("reach", reach, 0)
     contacts_folder, table_path = _parts(folder)
     images = _images(contacts_folder)
-    table, names = _read_accidentals(table_path, images)
+    table, names = _without_other_rows(*_read_accidentals(table_path, images))
     rows = defaultdict(list)
     for row, name in enumerate(names):
         rows[name].append(row)
@@ -151,9 +153,9 @@ def check_names(names: Sequence[str]) -> None:
                 f"The shoe name {name!r} cannot be a file's name. Use a short name without "
                 '< > : " / \\ | ? *, a leading dot, or spaces at either end.'
             )
-        if seen.setdefault(_folded(name), name) != name:
+        if seen.setdefault(fold(name), name) != name:
             raise InputError(
-                f"The shoe names {seen[_folded(name)]!r} and {name!r} would be one file on Windows "
+                f"The shoe names {seen[fold(name)]!r} and {name!r} would be one file on Windows "
                 "and macOS. Rename one."
             )
 
@@ -259,14 +261,14 @@ def _read_accidentals(path: Path, images: Mapping[str, Path]) -> tuple[Table, li
     """The table, and for each row the name of its shoe's image."""
     spellings = defaultdict(set)
     for name, image in images.items():
-        spellings[_folded(name)].add(name)
-        spellings[_folded(image.name)].add(name)
+        spellings[fold(name)].add(name)
+        spellings[fold(image.name)].add(name)
 
     def owners(table: Table) -> list[str | None]:
         typed = table.texts("shoe")
         known = {name: name for name in images}
         for name in set(typed) - set(images):
-            if len(candidates := spellings[_folded(name)]) == 1:
+            if len(candidates := spellings[fold(name)]) == 1:
                 known[name] = next(iter(candidates))
         return [known.get(name) for name in typed]
 
@@ -282,6 +284,23 @@ def _read_accidentals(path: Path, images: Mapping[str, Path]) -> tuple[Table, li
         else:
             raise _missing_image(table, names, images)
     return table, [name for name in names if name is not None]
+
+
+def _without_other_rows(table: Table, names: Sequence[str]) -> tuple[Table, list[str]]:
+    """Leave out each shoe's summary rows, and warn of rows that are called something else."""
+    notes: list[str] = []
+    name_of_line = dict(zip(table.lines, names, strict=True))
+    table = without_summaries(table, ("x", "y"), notes, ignore=["shoe"])
+    for column, cells in table.other_columns(*COLUMNS).items():
+        if odd := [cell for cell in dict.fromkeys(cells) if mentions(cell, NOT_ACCIDENTAL)]:
+            notes.append(
+                f"{table.place(cells.index(odd[0]))}: counts as an accidental, as every row does, "
+                f"but the column {column!r} says {listed(map(repr, odd), 3)}. "
+                "Delete any that is not."
+            )
+    for note in notes:
+        warn(note)
+    return table, [name_of_line[line] for line in table.lines]
 
 
 def _unmatched(table: Table, names: Sequence[str | None]) -> list[str]:
@@ -315,7 +334,3 @@ def _missing_image(
 
 def _as_number(name: str) -> str:
     return re.sub(r"[.,]0+$", "", name).lstrip("0")
-
-
-def _folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", name).casefold().split())

@@ -1,7 +1,9 @@
 """Prints on disk: a grid image, a table of marks, and what ``prepare`` leaves beside them."""
 
 import json
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +12,14 @@ from shoemodel.data.files.atomic import PathLike, atomic_file
 from shoemodel.data.files.folders import find
 from shoemodel.data.files.hashes import hashes_by_name
 from shoemodel.data.files.images import contact_doubt, read_mask, write_mask
-from shoemodel.data.files.tables import Table, read_table, write_table
+from shoemodel.data.files.marks.choice import Choice
+from shoemodel.data.files.marks.mark import points_of
+from shoemodel.data.files.marks.tables import find_table, table_marks
+from shoemodel.data.files.tables import Table, write_table
 from shoemodel.data.files.text import read_text
-from shoemodel.data.frame import SHAPE, Mask, Points
-from shoemodel.data.limits import MAX_MARKS
-from shoemodel.data.shoes import Print, as_length, listed
-from shoemodel.errors import InputError, require_integer, warn
-
-_SUMMARIES = {"total", "sum", "mean", "average", "sd", "min", "max"}
+from shoemodel.data.frame import HEEL_Y, HEIGHT, SHAPE, TOE_Y, Mask, Points
+from shoemodel.data.shoes import Print, as_length
+from shoemodel.errors import InputError, ShoemodelWarning, require_integer, warn
 
 
 def load_contact(path: PathLike, *, shape: tuple[int, ...] | None = SHAPE) -> Mask:
@@ -36,31 +38,41 @@ def load_print(
     visible: PathLike | None = None,
     shape: tuple[int, ...] | None = SHAPE,
     reach: int = 3,
+    label: str | Sequence[str] | None = None,
 ) -> Print:
     """A print from a grid image and a table of ``x,y`` in grid coordinates, y upward.
 
     An image named ``contact.png`` takes its length from a ``print.json`` beside it, and the mask
-    of what is visible (black) from a ``visible.png``, unless they are given here.
+    of what is visible (black) from a ``visible.png``, unless they are given here. The print's
+    ``warnings`` are those that ``print.json`` records and those that reading raises.
+
+    Args:
+        label: which rows to take, where a column splits them into classes, images or shoes:
+            ``VALUE``, ``COLUMN=VALUE``, ``COLUMN!=VALUE`` or ``COLUMN=all``, or several of these.
+            For a table of boxes, ``box=top-left``, ``box=bottom-left`` or ``box=centre``.
     """
     contact = Path(contact)
-    surface = load_contact(contact, shape=shape)
     files = [contact]
-    points = np.empty((0, 2))
-    if marks is not None:
-        points = _read_marks(marks, surface.shape, require_integer("reach", reach, 0))
-        files.append(Path(marks))
-    if contact.name.casefold() == "contact.png":
-        visible = visible or find(contact.parent, "visible.png")
-        if length_mm is None and (record := find(contact.parent, "print.json")):
-            length_mm = _recorded_length(record)
-            files.append(record)
-    mask = None
-    if visible is not None:
-        mask = read_mask(visible, surface.shape)
-        files.append(Path(visible))
-        if not mask.any():
-            raise InputError(f"{visible}: nothing is visible. Draw the visible part in black.")
-    return Print(surface, points, length_mm, mask, hashes_by_name(files))
+    points, mask = np.empty((0, 2)), None
+    recorded: list[str] = []
+    with _noting_warnings(files) as raised:
+        surface = load_contact(contact, shape=shape)
+        if marks is not None:
+            files.append(Path(marks))
+            reach = require_integer("reach", reach, 0)
+            points = _read_marks(Choice(Path(marks), label), surface.shape, reach)
+        if contact.name.casefold() == "contact.png":
+            visible = visible or find(contact.parent, "visible.png")
+            if record := find(contact.parent, "print.json"):
+                files.append(record)
+                length_mm, recorded = _read_record(record, length_mm)
+        if visible is not None:
+            files.append(Path(visible))
+            mask = read_mask(files[-1], surface.shape)
+            if not mask.any():
+                raise InputError(f"{visible}: nothing is visible. Draw the visible part in black.")
+    notes = dict.fromkeys([*recorded, *raised])
+    return Print(surface, points, length_mm, mask, hashes_by_name(files), notes)
 
 
 def save_print(scene_print: Print, path: PathLike) -> None:
@@ -69,55 +81,83 @@ def save_print(scene_print: Print, path: PathLike) -> None:
     write_mask(folder / "contact.png", scene_print.contact)
     write_table(folder / "marks.csv", ("x", "y"), scene_print.marks.tolist())
     with atomic_file(folder / "print.json") as temporary:
-        temporary.write_text(json.dumps({"length_mm": scene_print.length_mm}) + "\n")
+        record = {"length_mm": scene_print.length_mm, "warnings": scene_print.warnings}
+        temporary.write_text(json.dumps(record) + "\n")
     if scene_print.visible is None:
         (folder / "visible.png").unlink(missing_ok=True)
     else:
         write_mask(folder / "visible.png", scene_print.visible)
 
 
-def grid_points(
-    table: Table, shape: tuple[int, ...], reach: int, shoes: Sequence[str] | None = None
-) -> Points:
-    """A table's ``x,y``, all on the grid or within ``reach`` cells of it."""
-    size = np.array(shape[::-1])
-    points = table.numbers("x", "y", largest=size.max() + reach)
-    for row in np.flatnonzero(((points <= -reach) | (points > size + reach)).any(axis=1))[:1]:
-        x, y = points[row]
-        what = "mark" if shoes is None else f"accidental of shoe {shoes[row]}"
-        raise InputError(
-            f"{table.place(row)}: the {what} at ({x:g}, {y:g}) is outside the grid, and beyond the "
-            f"support's reach of {reach} cells. Give grid coordinates: x from 0 to {size[0]}, y "
-            f"from 0 to {size[1]}, upward. `shoemodel prepare` converts a scan's pixels."
-        )
+def grid_points(table: Table, shape: tuple[int, ...], reach: int, shoes: Sequence[str]) -> Points:
+    """The ``x,y`` of shoes' accidentals, all on the grid or within ``reach`` cells of it."""
+    points = table.numbers("x", "y", largest=max(shape) + reach)
+    _check_on_grid(
+        points, shape, reach, lambda row: f"{table.place(row)}: the accidental of shoe {shoes[row]}"
+    )
     return points
 
 
-def _read_marks(path: PathLike, shape: tuple[int, ...], reach: int) -> Points:
-    table = read_table(path, ("x", "y"), most_rows=MAX_MARKS)
-    for row, cells in enumerate(table.rows):
-        if cells[0].casefold().rstrip(":") in _SUMMARIES:
-            raise InputError(
-                f"{table.place(row)}: {cells[0]!r} is a summary, not a mark. Delete the row."
-            )
-    if table.has("shoe"):
-        column = table.column("shoe")
-        shoes = {row[column].casefold(): row[column] for row in table.rows if row[column]}
-        if len(shoes) > 1:
-            raise InputError(
-                f"{path}: holds the marks of {len(shoes):,} shoes ({listed(shoes.values(), 3)}), "
-                "but a print is of one. Keep only that shoe's rows."
-            )
-    return grid_points(table, shape, reach)
-
-
-def _recorded_length(path: Path) -> float | None:
-    text = read_text(path)
-    try:
-        length = {key.strip().casefold(): v for key, v in json.loads(text).items()}["length_mm"]
-    except (ValueError, AttributeError, KeyError, RecursionError):
+def _check_on_grid(
+    points: Points, shape: tuple[int, ...], reach: int, subject: Callable[[int], str]
+) -> None:
+    size = np.array(shape[::-1])
+    for row in np.flatnonzero(((points <= -reach) | (points > size + reach)).any(axis=1))[:1]:
+        x, y = points[row]
         raise InputError(
-            f"{path}: is not a JSON object with length_mm. Run `shoemodel prepare` again, or give "
-            "the length yourself (--length-mm)."
-        ) from None
-    return None if length is None else as_length(length, f"{path}: length_mm")
+            f"{subject(row)} at ({x:g}, {y:g}) is outside the grid, and beyond the "
+            f"support's reach of {reach} cells. Give grid coordinates: x from 0 to {size[0]}, y "
+            f"from 0 to {size[1]}, upward. `shoemodel prepare` converts a scan's pixels."
+        )
+
+
+def _read_marks(choice: Choice, shape: tuple[int, ...], reach: int) -> Points:
+    table = find_table(choice.path, [("x", "y")], choice.notes)
+    marks = table_marks(table, choice, largest=max(shape) + reach, y_up=True)
+    if not marks:
+        raise InputError(
+            f"{choice.path}: the table is empty: it has a header but no marks. Add them."
+        )
+    points = points_of(marks)
+    _check_on_grid(points, shape, reach, lambda row: f"{marks[row].place}: the mark")
+    for mark in marks:
+        mark.check_extent(HEIGHT / shape[0] / (TOE_Y - HEEL_Y))
+    for note in choice.notes:
+        warn(note)
+    return points
+
+
+def _read_record(path: Path, length_mm: float | None) -> tuple[float | None, list[str]]:
+    """The length, unless one is given, and the warnings that were recorded with the print."""
+    try:
+        record = {key.strip().casefold(): v for key, v in json.loads(read_text(path)).items()}
+        length = record["length_mm"] if length_mm is None else None
+    except (ValueError, AttributeError, KeyError, RecursionError):
+        if length_mm is None:
+            raise InputError(
+                f"{path}: is not a JSON object with length_mm. Run `shoemodel prepare` again, or "
+                "give the length yourself (--length-mm)."
+            ) from None
+        warn(f"{path}: is not a JSON object, so any warnings that it recorded are lost.")
+        return length_mm, []
+    notes = record.get("warnings") or []
+    if length is not None:
+        length_mm = as_length(length, f"{path}: length_mm")
+    return length_mm, [str(note) for note in (notes if isinstance(notes, list) else [notes])]
+
+
+@contextmanager
+def _noting_warnings(files: Sequence[Path]) -> Iterator[list[str]]:
+    """Pass the block's warnings on, and list them without the folders of ``files``."""
+    notes: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ShoemodelWarning)
+            yield notes
+    finally:
+        for warning in caught:
+            warn(note := str(warning.message), warning.category)
+            for path in sorted(files, key=lambda file: -len(str(file))):
+                note = note.replace(str(path), path.name)
+            if issubclass(warning.category, ShoemodelWarning):
+                notes.append(note)

@@ -28,6 +28,10 @@ _FORMULA = re.compile(r"'*\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|'*[\t\r\n]")
 _INVISIBLE = dict.fromkeys([0x200B, 0x200E, 0x200F, 0x2060])
 
 
+class NoHeaderError(InputError):
+    """No row of the file names the columns that are wanted."""
+
+
 @dataclass(frozen=True)
 class Table:
     """Trimmed cells under a header, each row with its line in the file."""
@@ -74,6 +78,17 @@ class Table:
                 f"{odd!r}. If that is wrong, save the file as UTF-8."
             )
         return [unicodedata.normalize("NFC", _unguard(cell)) for cell in cells]
+
+    def other_columns(self, *names: str) -> dict[str, list[str]]:
+        """The columns besides these. One with no header of its own goes by its position."""
+        keys, skipped = list(map(_key, self.headers)), set(map(_key, names))
+        return {
+            header if header and keys.count(keys[index]) == 1 else f"column {index + 1}": [
+                unicodedata.normalize("NFC", _unguard(row[index])) for row in self.rows
+            ]
+            for index, header in enumerate(self.headers)
+            if keys[index] not in skipped
+        }
 
     def numbers(self, *names: str, largest: float = 1e5, required: bool = True) -> np.ndarray:
         """Finite numbers as ``[rows, names]``, and NaN for blanks that are not ``required``.
@@ -307,7 +322,7 @@ def _no_header(path: Path, layouts: Sequence[Layout], lines: Iterable[str]) -> I
     first = next((line for line in lines if line.strip(_SEPARATORS)), None)
     if first is None:
         return InputError(f"{path}: the table is empty. It needs the header {wanted} and rows.")
-    return InputError(
+    return NoHeaderError(
         f"{path}: no header with the columns {wanted} was found; the table begins "
         f"{first[:80]!r}. Add the missing columns, or rename them."
     )

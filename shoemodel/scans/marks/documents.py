@@ -1,24 +1,23 @@
-"""Marks in labelme's JSON and CVAT's XML."""
+"""Marks in labelme's JSON, and in the XML of CVAT and of Fiji's Cell Counter."""
 
-import json
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
+from shoemodel.data.files.marks.choice import Choice
+from shoemodel.data.files.marks.mark import Mark, check_count
 from shoemodel.errors import InputError
 from shoemodel.scans.marks.drawn import (
     Drawn,
-    Mark,
     as_vertices,
-    belonging,
     centre_of,
+    described,
+    lower_keys,
     unknown_shape,
 )
-from shoemodel.scans.marks.tables import check_count
 
 _LABELME_SHAPES = {
     "polygon": "polygon",
@@ -31,62 +30,86 @@ _LABELME_SHAPES = {
 }
 
 
-def read_labelme(path: Path, text: str, wanted: Sequence[str]) -> Drawn:
-    try:
-        document = _lower_keys(json.loads(text))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: is not valid JSON ({error}). Save it again.") from None
-    shapes = document.get("shapes")
+def read_labelme(document: dict, choice: Choice) -> Drawn:
+    path, shapes = choice.path, document.get("shapes")
     if not isinstance(shapes, list):
         raise InputError(
-            f"{path}: has no list of shapes, so it is not labelme's JSON. From VIA, export the "
-            "annotations as CSV; from CVAT, as 'CVAT for images'."
+            f"{path}: has no list of shapes or features, so it is not labelme's JSON or GeoJSON. "
+            "From VIA, export the annotations as CSV; from CVAT, as 'CVAT for images'."
         )
     check_count(path, len(shapes))
-    notes: list[str] = []
-    belonging(path, [str(document.get("imagepath") or "")], wanted, notes, files=True)
+    choice.images([str(document.get("imagepath") or "")])
     marks = []
-    for number, shape in enumerate(map(_lower_keys, shapes), 1):
-        place, label = f"{path}, shape {number}", str(shape.get("label") or "").strip()
-        kind = str(shape.get("shape_type") or "polygon").strip().casefold()
-        points = as_vertices(shape.get("points"), place)
-        if kind == "circle":  # its centre, then a point on its rim
-            points = np.array([2 * points[0] - points[-1], points[-1]])
-        if kind in ("point", "points"):
-            marks += [Mark(x, y, place, label) for x, y in points]
-        elif kind in _LABELME_SHAPES:
-            marks.append(centre_of(_LABELME_SHAPES[kind], points, place, label))
-        else:
-            raise unknown_shape(kind, place)
+    for number, shape in enumerate(map(lower_keys, shapes), 1):
+        attributes = {name: shape.get(name) for name in ("group_id", "description", "flags")}
+        marks += described(_labelme_marks(shape, f"{path}, shape {number}"), attributes)
     size = _size(path, document.get("imagewidth"), document.get("imageheight"))
-    return Drawn("labelme", marks, "px", True, size, notes)
+    return Drawn("labelme", marks, "px", True, size)
 
 
-def read_cvat(path: Path, text: str, wanted: Sequence[str]) -> Drawn:
+def _labelme_marks(shape: dict, place: str) -> list[Mark]:
+    label = str(shape.get("label") or "").strip()
+    kind = str(shape.get("shape_type") or "polygon").strip().casefold()
+    points = as_vertices(shape.get("points"), place)
+    if kind == "circle":  # its centre, then a point on its rim
+        points = np.array([2 * points[0] - points[-1], points[-1]])
+    if kind in ("point", "points"):
+        return [Mark(x, y, place, label) for x, y in points]
+    if kind in _LABELME_SHAPES:
+        return [centre_of(_LABELME_SHAPES[kind], points, place, label)]
+    return [unknown_shape(kind, place, label)]
+
+
+def read_xml(text: str, choice: Choice) -> Drawn:
+    path = choice.path
     try:
         # The text is decoded already, so a declared encoding no longer applies.
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*\?>", "", text))
     except ParseError as error:
         raise InputError(f"{path}: is not valid XML ({error}). Export it again.") from None
     except DefusedXmlException:
-        raise InputError(f"{path}: declares XML entities, which CVAT never does.") from None
+        raise InputError(f"{path}: declares XML entities, which no file of marks does.") from None
+    return (_cell_counter if root.tag == "CellCounter_Marker_File" else _cvat)(root, choice)
+
+
+def _cell_counter(root: Element, choice: Choice) -> Drawn:
+    # The plugin counts on a copy of the image, and gives the copy a title of its own.
+    title = root.findtext("Image_Properties/Image_Filename", "").strip()
+    choice.images([title.removeprefix("Counter Window - ")])
+    marks: list[Mark] = []
+    for group in root.iter("Marker_Type"):
+        counter, name = (group.findtext(tag, "").strip() for tag in ("Type", "Name"))
+        # A counter that was given a name goes by it.
+        label = counter if name in ("", f"Type {counter}") else name
+        for number, marker in enumerate(group.iter("Marker"), 1):
+            place = f"{choice.path}, marker {number} of type {counter}"
+            x, y = as_vertices([[marker.findtext(f"Marker{a}", "") for a in "XY"]], place)[0]
+            attributes = {"counter": label, "slice": marker.findtext("MarkerZ", "")}
+            marks += described([Mark(x + 0.5, y + 0.5, place)], attributes)
+    return Drawn("Cell Counter", marks, "px")
+
+
+def _cvat(root: Element, choice: Choice) -> Drawn:
+    path = choice.path
     images = root.findall("image")
     if root.tag != "annotations" or not images or root.find("track") is not None:
         raise InputError(
-            f"{path}: does not list images with their shapes. Export it as 'CVAT for images 1.1'."
+            f"{path}: does not list images with their shapes. Export it as 'CVAT for images 1.1', "
+            "or save the markers from Cell Counter."
         )
-    notes: list[str] = []
     names = [image.get("name", "").strip() for image in images]
-    own = belonging(path, names, wanted, notes, files=True)
+    own = choice.images(names)
     if len(own) > 1:
         raise InputError(f"{path}: lists {names[own[0]]!r} {len(own)} times. Keep one of them.")
     image = images[own[0]]
     check_count(path, len(image))
     marks = []
     for number, shape in enumerate(image, 1):
-        marks += _cvat_marks(shape, f"{path}, shape {number} of {names[own[0]]}")
+        attributes = {item.get("name", ""): item.text for item in shape.findall("attribute")}
+        place = f"{path}, shape {number} of {names[own[0]]}"
+        marks += described(_cvat_marks(shape, place), attributes)
     size = _size(path, image.get("width"), image.get("height"))
-    return Drawn("CVAT", marks, "px", True, size, notes)
+    return Drawn("CVAT", marks, "px", True, size)
 
 
 def _cvat_marks(shape: Element, place: str) -> list[Mark]:
@@ -107,15 +130,11 @@ def _cvat_marks(shape: Element, place: str) -> list[Mark]:
         corner, size = pairs("left", "top", "width", "height")
         return [centre_of("box", [corner, corner + size], place, label)]
     if shape.tag not in ("points", "polygon", "polyline"):
-        raise unknown_shape(shape.tag, place)
+        return [unknown_shape(shape.tag, place, label)]
     points = as_vertices([pair.split(",") for pair in shape.get("points", "").split(";")], place)
     if shape.tag == "points":
         return [Mark(x, y, place, label) for x, y in points]
     return [centre_of("polygon" if shape.tag == "polygon" else "line", points, place, label)]
-
-
-def _lower_keys(value: object) -> dict:
-    return {k.strip().casefold(): v for k, v in value.items()} if isinstance(value, dict) else {}
 
 
 def _size(path: Path, width: object, height: object) -> tuple[float, float] | None:

@@ -1,29 +1,14 @@
 """What every reader of marks returns, and the steps that they share."""
 
-import re
-import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from pathlib import Path, PureWindowsPath
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from shoemodel.data.files.marks.mark import Mark, points_of
 from shoemodel.data.frame import Points
-from shoemodel.data.shoes import listed
 from shoemodel.errors import InputError
-
-IMAGE_SUFFIX = re.compile(r"\.(tiff?|png|jpe?g|bmp)$", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Mark:
-    """A point, or the centre of a shape that is ``extent`` across."""
-
-    x: float
-    y: float
-    place: str
-    label: str = ""
-    extent: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -39,7 +24,7 @@ class Drawn:
 
     @property
     def points(self) -> Points:
-        return np.array([[mark.x, mark.y] for mark in self.marks]).reshape(-1, 2)
+        return points_of(self.marks)
 
 
 def centre_of(kind: str, vertices: object, place: str, label: str = "") -> Mark:
@@ -69,45 +54,37 @@ def as_vertices(vertices: object, place: str) -> Points:
     return points
 
 
-def unknown_shape(kind: object, place: str) -> InputError:
-    return InputError(
-        f"{place}: a shape of the kind {kind!r} cannot be read as a mark. Draw marks as points, "
-        "lines, boxes, ellipses or polygons."
+def centre_of_pieces(outlines: list[Points], place: str) -> Mark:
+    """One mark for an outline and its holes. Pieces that lie apart may be one mark or many."""
+    outer = max(outlines, key=lambda outline: np.ptp(outline, axis=0).prod())
+    mark, every = centre_of("polygon", outer, place), np.concatenate(outlines)
+    if (every >= outer.min(axis=0)).all() and (every <= outer.max(axis=0)).all():
+        return mark
+    fault = "is one shape in separate pieces. Split it into one shape for each mark."
+    return replace(mark, fault=fault)
+
+
+def unknown_shape(kind: object, place: str, label: str = "") -> Mark:
+    fault = (
+        f"a shape of the kind {kind!r} cannot be read as a mark. Draw marks as points, lines, "
+        "boxes, ellipses or polygons, or leave it out with --label."
     )
+    return Mark(0.0, 0.0, place, label, fault=fault)
 
 
-def belonging(
-    path: Path, owners: Sequence[str], wanted: Sequence[str], notes: list[str], *, files: bool
-) -> list[int]:
-    """Which entries of a file are this scan's. ``wanted`` holds its file name, then its shoe's.
-
-    A file with a single owner is taken as it is, since scans get renamed.
-    """
-    names = [_fold(PureWindowsPath(owner).name if files else owner) for owner in owners]
-    distinct = dict(zip(names, owners, strict=True))
-    targets = [_fold(name) for name in wanted]
-    stems = {IMAGE_SUFFIX.sub("", target) for target in targets}
-    found = [name for name in distinct if name in targets]
-    found = found or [name for name in distinct if IMAGE_SUFFIX.sub("", name) in stems]
-    if len(set(owners if files else names)) <= 1:
-        if files and any(distinct) and not found:
-            notes.append(f"{path}: was made for {owners[0]!r}, not {wanted[0]!r}. Check the pair.")
-        return list(range(len(owners)))
-    if "" in distinct:
-        raise InputError(f"{path}: some marks name their scan and some do not. Fill in the rest.")
-    rows = [row for row, name in enumerate(names) if name in found]
-    sources = {owners[row] if files else names[row] for row in rows}
-    if len(sources) != 1:
-        raise InputError(
-            f"{path}: holds the marks of {listed(dict.fromkeys(owners), 4)}, and "
-            f"{'several' if sources else 'none'} of these could be {wanted[-1]!r}. Rename the scan "
-            "to match, or keep only its marks."
-        )
-    if len(wanted) == 1:  # a manifest's scans are expected to share a file
-        others = dict.fromkeys(owner for owner in owners if owner != owners[rows[0]])
-        notes.append(f"{path}: the marks of {listed(others, 4)} are left out, as other scans'.")
-    return rows
+def described(marks: list[Mark], attributes: Mapping[str, object]) -> list[Mark]:
+    """The marks with these attributes, as text."""
+    texts = {str(name).strip().casefold(): _text(value) for name, value in attributes.items()}
+    return [replace(mark, attributes={**mark.attributes, **texts}) for mark in marks]
 
 
-def _fold(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
+def lower_keys(value: object) -> dict:
+    return {k.strip().casefold(): v for k, v in value.items()} if isinstance(value, dict) else {}
+
+
+def _text(value: object) -> str:
+    if isinstance(value, dict):  # check boxes: the names of those that are ticked
+        return " ".join(sorted(name for name, ticked in value.items() if ticked))
+    if isinstance(value, list):
+        return " ".join(map(str, value))
+    return "" if value is None else value.strip() if isinstance(value, str) else json.dumps(value)

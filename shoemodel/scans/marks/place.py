@@ -1,6 +1,6 @@
 """From a file's coordinates to the frame's, asking wherever they can be read in two ways."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +17,6 @@ from shoemodel.scans.reference import CELL
 from shoemodel.scans.sheets import hull_of
 
 _BESIDE = 4  # cells outside the contact's outline in which a mark is still on the sole
-_LARGEST_SHAPE = 0.3  # sole lengths
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,8 @@ class _Reading:
 def place_marks(
     path: Path, drawn: Drawn, target: Target, options: Options, notes: list[str]
 ) -> Points:
-    """The marks in grid coordinates. None is dropped: one that has no place is refused."""
+    """The marks in grid coordinates. One that has no place is refused."""
+    drawn = _without_whole_image(drawn, target.scan, notes)
     if not drawn.marks:
         return np.empty((0, 2))
     placer = _Placer(path, drawn, target, options)
@@ -58,23 +58,38 @@ def place_marks(
             f"{where if on_grid[index] else 'far off the sole'}. Correct or delete it. To see the "
             "sole that was found, run without --marks and open overlay.png."
         )
-    scale = np.linalg.norm(target.to_grid[:2, 0] * CELL)
+    scale = np.linalg.norm(target.to_grid[:2, 0] * CELL) * placer.pixels_per_unit(reading)[0]
     for mark in drawn.marks:
-        if mark.extent * scale > _LARGEST_SHAPE:
-            raise InputError(
-                f"{mark.place}: spans {mark.extent * scale:.0%} of the sole's length, too much for "
-                "an accidental. Delete it, or choose the accidentals with --label."
-            )
+        mark.check_extent(float(scale))
     if not on_sole.all():
         first = drawn.marks[int(np.argmin(on_sole))]
         notes.append(
             f"{first.place}: this mark lies beside the sole ({(~on_sole).sum()} of {len(points)} "
             "do). Check overlay.png."
         )
-    if repeats := len(points) - len(np.unique(points, axis=0)):
-        notes.append(f"{path}: {repeats} of the marks repeat another. Each counts as a mark.")
     placer.check_contact(reading, notes)
     return points
+
+
+def _without_whole_image(drawn: Drawn, scan: Scan, notes: list[str]) -> Drawn:
+    """With nothing selected, ImageJ measures the image, and gives its very centre as X and Y."""
+    centre = np.array(scan.size) / 2
+    centres = [centre]
+    if scan.ppi:
+        centres += [centre / scan.ppi * 25.4 / mm for mm in MM_PER_UNIT.values()]
+    marks = []
+    for mark in drawn.marks:
+        central = any(np.allclose([mark.x, mark.y], c, rtol=1e-5, atol=6e-4) for c in centres)
+        if central and drawn.tool == "ImageJ":
+            notes.append(f"{mark.place}: is left out, as a measurement of the whole image.")
+            continue
+        if central and drawn.tool == "table":
+            notes.append(
+                f"{mark.place}: is counted as a mark, but is the very centre of the image. If it "
+                "is a measurement of the whole image, delete it."
+            )
+        marks.append(mark)
+    return replace(drawn, marks=marks)
 
 
 class _Placer:
@@ -84,13 +99,16 @@ class _Placer:
         seen = target.contact if target.visible is None else target.visible
         self.near_visible = ndimage.maximum_filter(seen, 3)
 
+    def pixels_per_unit(self, reading: _Reading) -> Floats:
+        if reading.unit == "px":
+            return np.ones(2)
+        return np.array(self.target.ppi or self.target.scan.ppi) * MM_PER_UNIT[reading.unit] / 25.4
+
     def to_grid(self, reading: _Reading) -> Points:
-        scan, points = self.target.scan, self.drawn.points
+        scan = self.target.scan
         stored = reading.orientation == "stored"
         order = -1 if stored and scan.swaps_axes else 1
-        if reading.unit != "px":
-            ppi = np.array(self.target.ppi or scan.ppi)[::order]
-            points = points * MM_PER_UNIT[reading.unit] / 25.4 * ppi
+        points = self.drawn.points * self.pixels_per_unit(reading)[::order]
         if reading.y_up:
             points = points * [1, -1] + [0, scan.size[::order][1]]
         return transform.apply(self.target.to_grid, scan.from_stored(points) if stored else points)

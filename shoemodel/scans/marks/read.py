@@ -1,17 +1,22 @@
 """Reading a file of marks, whichever tool wrote it."""
 
+import json
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from shoemodel.data.files.marks.choice import Choice
+from shoemodel.data.files.marks.mark import chosen
 from shoemodel.data.files.text import decode, read_bytes
 from shoemodel.data.files.workbooks import is_workbook
-from shoemodel.data.shoes import listed
 from shoemodel.errors import InputError
-from shoemodel.scans.marks.documents import read_cvat, read_labelme
-from shoemodel.scans.marks.drawn import Drawn
-from shoemodel.scans.marks.tables import check_count, read_mark_table
+from shoemodel.scans.marks.archives import unpack
+from shoemodel.scans.marks.documents import read_labelme, read_xml
+from shoemodel.scans.marks.drawn import Drawn, lower_keys
+from shoemodel.scans.marks.geojson import is_geojson, read_geojson
+from shoemodel.scans.marks.selections import is_selection, read_selections
+from shoemodel.scans.marks.tables import read_mark_table
 from shoemodel.scans.options import Options
 
 _LARGEST_FILE = 1_000_000_000  # labelme puts the whole image in its file
@@ -19,37 +24,42 @@ _LARGEST_FILE = 1_000_000_000  # labelme puts the whole image in its file
 
 def read_marks(path: Path, scan: Path, wanted: Sequence[str], options: Options) -> Drawn:
     """The marks of ``scan``, which a file of several scans' marks calls by a ``wanted`` name."""
-    columns, labels = options.marks_columns, options.label
-    is_json = path.suffix.casefold() == ".json"
-    content = read_bytes(path, _LARGEST_FILE) if is_json else read_bytes(path)
-    text = "" if is_workbook(content) else decode(content, path)[0]
-    if is_json or re.match(r'\s*\{\s*"', text):
-        drawn = read_labelme(path, text, wanted)
-    elif re.match(r"\s*<(\?xml|annotations|!)", text) or path.suffix.casefold() == ".xml":
-        drawn = read_cvat(path, text, wanted)
+    choice = Choice(path, options.label, wanted)
+    if drawn := _read_drawing(path, choice):
+        drawn = replace(drawn, marks=chosen(drawn.marks, choice))
     else:
-        drawn = read_mark_table(path, wanted, columns)
-    check_count(path, len(drawn.marks))
+        drawn = read_mark_table(choice, options.marks_columns, options.y_up)
 
-    present = {mark.label.casefold(): mark.label or "(none)" for mark in drawn.marks}
-    notes, marks = list(drawn.notes), drawn.marks
-    if labels:
-        chosen = {label.strip().casefold() for label in labels}
-        marks = [mark for mark in marks if mark.label.casefold() in chosen]
-        if present and not marks:
-            raise InputError(
-                f"{path}: no mark has the label {listed(labels)}. Give --label one of "
-                f"{listed(present.values())}."
-            )
-        if others := [name for key, name in present.items() if key not in chosen]:
-            notes.append(f"{path}: --label left out what is labelled {listed(others)}.")
-    elif len({re.sub(r"[\W\d_]+", "", label) for label in present}) > 1:
-        notes.append(
-            f"{path}: everything labelled {listed(present.values())} is taken for a mark. If some "
-            "are not accidentals, choose with --label."
-        )
-    if shapes := sum(mark.extent > 0 for mark in marks):
+    notes = list(drawn.notes)
+    shapes = sum(mark.extent > 0 for mark in drawn.marks)
+    # ImageJ's results give centres, so there only a shape among points is worth a word.
+    if shapes and (drawn.tool != "ImageJ" or shapes < len(drawn.marks)):
         notes.append(f"{path}: {shapes} of the marks are shapes, each taken at its centre.")
-    if not marks:
+    notes += choice.notes
+    if not drawn.marks:
         notes.append(f"{path}: holds no marks for this scan.")
-    return replace(drawn, marks=marks, notes=notes)
+    return replace(drawn, notes=notes)
+
+
+def _read_drawing(path: Path, choice: Choice) -> Drawn | None:
+    """All that is drawn on the scan, before the rule chooses from it. None for a table."""
+    files = unpack(path)
+    if files is None:
+        is_json = path.suffix.casefold() == ".json"
+        files = {"": read_bytes(path, _LARGEST_FILE) if is_json else read_bytes(path)}
+    name, content = next(iter(files.items()))
+    suffix = Path(name or path).suffix.casefold()
+    if is_selection(content) or suffix == ".roi":
+        return read_selections(files, choice)
+    text = "" if is_workbook(content) else decode(content, path)[0]
+    if suffix in (".json", ".geojson") or re.match(r'\s*(\[\s*)?\{\s*"', text):
+        try:
+            document = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path}: is not valid JSON ({error}). Save it again.") from None
+        if is_geojson(document):
+            return read_geojson(document, choice)
+        return read_labelme(lower_keys(document), choice)
+    if suffix == ".xml" or re.match(r"\s*<(\?xml|annotations|CellCounter|!)", text):
+        return read_xml(text, choice)
+    return None

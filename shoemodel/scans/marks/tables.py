@@ -1,23 +1,18 @@
-"""Marks in tables: plain ones, ImageJ's results, napari's layers and VIA's regions."""
+"""Marks in tables: plain ones, ImageJ's and QuPath's, napari's layers and VIA's regions."""
 
 import json
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
-from shoemodel.data.files.tables import Table, read_table
-from shoemodel.data.limits import MAX_MARKS
+from shoemodel.data.files.marks.choice import Choice
+from shoemodel.data.files.marks.mark import Mark, check_count, chosen
+from shoemodel.data.files.marks.summaries import without_summaries
+from shoemodel.data.files.marks.tables import CORNERS, TOP_LEFTS, find_table, table_marks, tool_of
+from shoemodel.data.files.tables import Table
 from shoemodel.errors import InputError
-from shoemodel.scans.marks.drawn import (
-    IMAGE_SUFFIX,
-    Drawn,
-    Mark,
-    belonging,
-    centre_of,
-    unknown_shape,
-)
+from shoemodel.scans.marks.drawn import Drawn, centre_of, described, unknown_shape
 
 _VIA = ("region_shape_attributes",)
 _NAPARI = ("axis-1", "axis-0")
@@ -32,17 +27,18 @@ _UNIT_OF_LAYOUT = {
     (form.format("x", spelling), form.format("y", spelling)): unit
     for unit, spellings in _SPELLINGS.items()
     for spelling in spellings
-    for form in ("{} ({})", "{}({})", "{} [{}]", "{}_{}")
+    for form in ("{} ({})", "{}({})", "{} [{}]", "{}_{}", "centroid {} {}")
 } | {("column", "row"): "px", ("col", "row"): "px"}
-_LAYOUTS = (_VIA, _NAPARI, ("x", "y"), ("xm", "ym"), *_UNIT_OF_LAYOUT)
-_SUMMARIES = {"mean", "sd", "min", "max", "average", "median", "sum", "total"}
+_BOXES = (*CORNERS, *((*corner, "width", "height") for corner in TOP_LEFTS))
+_LAYOUTS = (_VIA, _NAPARI, ("x", "y"), ("xm", "ym"), *_UNIT_OF_LAYOUT, *_BOXES)
 _OUTLINES = {"polygon": "polygon", "path": "line", "polyline": "line", "line": "line"}
+_VIA_BOOKKEEPING = ("file_size", "file_attributes", "region_count", "region_id")
 
 
-def read_mark_table(path: Path, wanted: Sequence[str], columns: Sequence[str] | None) -> Drawn:
+def read_mark_table(choice: Choice, columns: Sequence[str] | None, y_up: bool) -> Drawn:
     """``columns`` names the x and y columns, where the header does not settle them."""
     try:
-        table = read_table(path, *([columns] if columns else _LAYOUTS), allow_empty=True)
+        table = find_table(choice.path, [columns] if columns else _LAYOUTS, choice.notes)
     except InputError as error:
         every_layout = " or ".join(",".join(layout) for layout in _LAYOUTS)
         if every_layout not in str(error):
@@ -50,61 +46,17 @@ def read_mark_table(path: Path, wanted: Sequence[str], columns: Sequence[str] | 
         message = str(error).replace(every_layout, "x,y")
         raise InputError(f"{message} --marks-columns X,Y names other columns.") from None
     if table.layout == _VIA:
-        return _via(table, wanted)
+        return _via(table, choice)
     if table.has(*_NAPARI):
-        return _napari(table, named=bool(columns))
-    return _plain(table, wanted)
+        return _napari(table, choice, named=bool(columns))
+    tool = tool_of(table)
+    unit = _UNIT_OF_LAYOUT.get((table.layout[0].lower(), table.layout[1].lower()))
+    marks = table_marks(table, choice, largest=1e6 if unit == "um" else 5e4, y_up=y_up)
+    return Drawn(tool, marks, "px" if tool == "ImageJ list" else unit)
 
 
-def check_count(path: Path, count: int) -> None:
-    if count > MAX_MARKS:
-        raise InputError(
-            f"{path}: has {count:,} marks, above the limit of {MAX_MARKS:,}. Check that it is the "
-            "right file."
-        )
-
-
-def _plain(table: Table, wanted: Sequence[str]) -> Drawn:
-    notes: list[str] = []
-    imagej = table.headers[0] == "" and table.layout[0] in ("x", "xm")
-    table = _without_summary(table, notes)
-    for column in ("filename", "file", "image", "scan", "shoe"):
-        if table.has(column):
-            owners = table.texts(column, required=False)
-            table = table.select(
-                belonging(table.path, owners, wanted, notes, files=column != "shoe")
-            )
-            break
-    labels = _labels(table)
-    # ImageJ's label is the image's title, then perhaps a colon and the selection's name.
-    titles = [label.partition(":")[0] for label in labels]
-    if any(IMAGE_SUFFIX.search(title) for title in titles):
-        table = table.select(belonging(table.path, titles, wanted, notes, files=True))
-        labels = [""] * len(table)
-    check_count(table.path, len(table))
-    unit = _UNIT_OF_LAYOUT.get((table.layout[0], table.layout[1]))
-    points = table.numbers(*table.layout, largest=1e6 if unit == "um" else 5e4)
-    marks = [Mark(x, y, table.place(row), labels[row]) for row, (x, y) in enumerate(points)]
-    return Drawn("ImageJ" if imagej else "table", marks, unit, notes=notes)
-
-
-def _labels(table: Table) -> list[str]:
-    return table.texts("label", required=False) if table.has("label") else [""] * len(table)
-
-
-def _without_summary(table: Table, notes: list[str]) -> Table:
-    """ImageJ's Summarize and spreadsheets append rows, of which the mean would pass for a mark."""
-    end = len(table)
-    while end and _SUMMARIES & {cell.casefold().rstrip(":") for cell in table.rows[end - 1]}:
-        end -= 1
-    if end < len(table):
-        notes.append(f"{table.place(end)}: from here on the rows are a summary, and not marks.")
-    return table.select(range(end))
-
-
-def _napari(table: Table, named: bool) -> Drawn:
-    notes: list[str] = []
-    table = _without_summary(table, notes)
+def _napari(table: Table, choice: Choice, named: bool) -> Drawn:
+    table = without_summaries(table, table.layout, choice.notes)
     if table.has("axis-2") and not named:
         raise InputError(
             f"{table.path}: has more than two axes, so x and y are in doubt. Name them with "
@@ -118,35 +70,32 @@ def _napari(table: Table, named: bool) -> Drawn:
     # napari counts from the centre of the first pixel.
     points = table.numbers(*table.layout, largest=5e4) + 0.5
     kinds = table.texts("shape-type") if is_shapes else ["point"] * len(table)
-    labels = _labels(table)
-    marks = [
-        centre_of(
-            _OUTLINES.get(kinds[rows[0]].casefold(), ""),
-            points[rows],
-            table.place(rows[0]),
-            labels[rows[0]],
-        )
-        for rows in shapes.values()
-    ]
-    return Drawn("napari", marks, "px", notes=notes)
-
-
-def _via(table: Table, wanted: Sequence[str]) -> Drawn:
-    notes: list[str] = []
-    for column in filter(table.has, ("filename", "#filename")):
-        table = table.select(belonging(table.path, table.texts(column), wanted, notes, files=True))
-    check_count(table.path, len(table))
-    regions = table.texts(*_VIA)
-    has_labels = table.has("region_attributes")
-    labels = table.texts("region_attributes", required=False) if has_labels else [""] * len(table)
+    columns = table.other_columns(*table.layout, "shape-type", "vertex-index")
     marks = []
-    for row, (region, label) in enumerate(zip(regions, labels, strict=True)):
+    for rows in shapes.values():
+        outline = _OUTLINES.get(kinds[rows[0]].casefold(), "")
+        mark = centre_of(outline, points[rows], table.place(rows[0]))
+        marks += described([mark], {name: cells[rows[0]] for name, cells in columns.items()})
+    return Drawn("napari", chosen(marks, choice), "px")
+
+
+def _via(table: Table, choice: Choice) -> Drawn:
+    files = list(filter(table.has, ("filename", "#filename")))
+    for column in files:
+        table = table.select(choice.images(table.texts(column)))
+    check_count(table.path, len(table))
+    columns = table.other_columns(*_VIA, *_VIA_BOOKKEEPING, *files, "region_attributes")
+    has_attributes = table.has("region_attributes")
+    cells = table.texts("region_attributes", required=False) if has_attributes else []
+    marks = []
+    for row, region in enumerate(table.texts(*_VIA)):
         place = table.place(row)
         # An image with no region still has a row, with an empty shape.
         if shape := _json_cell(region.casefold(), place):
-            names = [v for v in _json_cell(label or "{}", place).values() if isinstance(v, str)]
-            marks.append(_via_region(shape, place, next(filter(None, names), "")))
-    return Drawn("VIA", marks, "px", honours_orientation=True, notes=notes)
+            attributes = _json_cell(cells[row] or "{}", place) if cells else {}
+            attributes |= {name: values[row] for name, values in columns.items()}
+            marks += described([_via_region(shape, place)], attributes)
+    return Drawn("VIA", chosen(marks, choice), "px", honours_orientation=True)
 
 
 def _json_cell(text: str, place: str) -> dict:
@@ -158,7 +107,7 @@ def _json_cell(text: str, place: str) -> dict:
         ) from None
 
 
-def _via_region(shape: dict, place: str, label: str) -> Mark:
+def _via_region(shape: dict, place: str) -> Mark:
     kind = shape.get("name")
     try:
         if kind in ("point", "circle", "ellipse"):
@@ -174,5 +123,5 @@ def _via_region(shape: dict, place: str, label: str) -> Mark:
     except (KeyError, TypeError, ValueError):
         raise InputError(f"{place}: the {kind} lacks its coordinates. Export it again.") from None
     if vertices is None:
-        raise unknown_shape(kind, place)
-    return centre_of(_OUTLINES.get(str(kind), ""), vertices, place, label)
+        return unknown_shape(kind, place)
+    return centre_of(_OUTLINES.get(str(kind), ""), vertices, place)
