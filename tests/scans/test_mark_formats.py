@@ -99,6 +99,13 @@ def test_each_format_gives_the_centre(read, name):
     np.testing.assert_allclose(read(CENTRED[name]).points, [[10, 20]])
 
 
+def test_sets_of_points_that_nothing_tells_apart_draw_a_warning(read):
+    drawn = read(
+        json.dumps([feature("MultiPoint", SQUARE[:2]), feature("MultiPoint", SQUARE[2:4])])
+    )
+    assert len(drawn.marks) == 4 and "2 sets of points" in drawn.notes[0]
+
+
 def test_units_come_from_the_file(read):
     assert [read(CENTRED[name]).unit for name in ("measured", "list")] == ["um", "px"]
 

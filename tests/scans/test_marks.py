@@ -182,8 +182,13 @@ def test_cvat_attributes_and_shapes_that_are_not_chosen(read):
 def test_an_image_of_another_name_can_be_chosen(read):
     text = cvat("", '<image name="b.png"><points label="cut" points="3,4"/></image>')
     assert read(text).marks == []
-    drawn = read(text, label=["b"])
+    drawn = read(text, label=["image=b"])
     assert drawn.points.tolist() == [[3, 4]] and "Check the pair" in drawn.notes[-1]
+
+
+def test_a_label_is_a_class_even_if_the_image_has_its_name(read):
+    text = labelme(("scan", "point", [[1, 2]]), ("cut", "point", [[3, 4]]))
+    assert read(text, label=["scan"]).points.tolist() == [[1, 2]]
 
 
 def test_three_axes_need_their_names(read):
@@ -198,7 +203,7 @@ def test_marks_for_a_scan_of_another_name_are_queried(read):
 
 
 def test_an_image_without_regions_has_no_marks(read):
-    assert read(VIA + via({})).marks == []
+    assert read(VIA + via({})).marks == read(VIA).marks == []
 
 
 @pytest.mark.parametrize(

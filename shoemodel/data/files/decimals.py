@@ -67,6 +67,17 @@ def parse_numbers(
     return values
 
 
+def rough_number(cell: str) -> tuple[float, int]:
+    """One cell's likeliest value and its decimals, or NaN. For checks, never for a result."""
+    text = _tidy(cell)
+    for mark in (".", ",") if text.count(",") != 1 or "." in text else (",",):
+        if _PATTERNS[mark].fullmatch(text):
+            digits = text.replace("," if mark == "." else ".", "").replace(mark, ".")
+            value, decimals = float(digits), len(digits.partition(".")[2])
+            return (value, decimals) if abs(value) < 1e15 else (math.nan, 0)
+    return math.nan, 0
+
+
 def _tidy(cell: str) -> str:
     # A leading apostrophe is how spreadsheets keep a cell as text.
     text = cell.removeprefix("'").replace("\u2212", "-") or cell

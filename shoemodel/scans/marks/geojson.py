@@ -27,6 +27,7 @@ def is_geojson(document: object) -> bool:
 
 def read_geojson(document: object, choice: Choice) -> Drawn:
     marks: list[Mark] = []
+    unnamed_sets = 0
     for number, feature in enumerate(_features(document), 1):
         place = f"{choice.path}, feature {number}"
         geometry = lower_keys(feature.get("geometry", feature))
@@ -40,8 +41,15 @@ def read_geojson(document: object, choice: Choice) -> Drawn:
         }
         if isinstance(colour := attributes.get("color"), list):
             attributes["color"] = "rgb " + " ".join(map(str, colour))
-        marks += described(_marks(geometry, place), attributes)
+        drawn = _marks(geometry, place)
+        unnamed_sets += len(drawn) > 1 and not (attributes["class"] or attributes.get("name"))
+        marks += described(drawn, attributes)
         check_count(choice.path, len(marks))
+    if unnamed_sets > 1:
+        choice.notes.append(
+            f"{choice.path}: holds {unnamed_sets} sets of points with no class or name to tell "
+            "them apart. If some are not accidentals, classify them and choose with --label."
+        )
     return Drawn("QuPath", marks, "px")
 
 

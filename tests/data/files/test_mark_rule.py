@@ -104,7 +104,11 @@ def test_other_values_are_named_and_the_flag_offered_works(read, header, values,
         ("extra", "||||x|x", True),
         ("extra", "||||average|", True),
         ("extra", "cut|cut|cut|cut|cut|average", True),
-        ("Counter", "0|1|2|3|4|5", True),
+        ("Counter", "1|2|3|4|5|6", False),
+        ("Counter", "0|0|1|2|3|4", True),
+        ("Slice", "1|2|3|4|5|6", True),
+        ("extra", "1|2|3|4|5|10 cm", True),
+        ("extra", "Tumor|Tumor|Tumor|Tumor.|\uff34umor|Tumor", False),
         ("shoe_num", "1|2|3|4|5|6", True),
         ("shoe", "AB|AB|AB|CD|CD|CD", True),
         ("shoe (L/R)", "L|L|L|R|R|R", True),
@@ -123,6 +127,11 @@ def test_jesas_numbered_kinds_and_the_colours_of_kinds_block_nothing(read):
     sizes = "1.5|2|3|4|5|6"
     assert read(table(type="1|1|1|1|2|2", orientation=sizes, grade=sizes))[1] == []
     assert read(table(kind="cut|cut|cut|cut|hole|hole", color="-1|-1|-1|-1|-256|-256"))[1] == []
+
+
+def test_landmarks_that_are_taken_on_purpose_are_asked_about_once(read):
+    text = table(kind="rac|rac|rac|rac|landmark|landmark", name="||||toe|heel")
+    assert len(read(text, "rac,landmark")[0]) == 6
 
 
 def test_a_value_of_two_columns_needs_its_column(read):
@@ -188,6 +197,7 @@ LOW, HIGH = POINTS.min(0), POINTS.max(0)
         table([*POINTS, MEAN.round(), SD.round()]),
         table(number="1|2|3|4|5|6") + ",,Total\n",
         table([[50, 100], *POINTS], Area="20000|0|0|0|0|0|0"),
+        table([[561, 1033.5], *POINTS], Area='"2,319,174"|0|0|0|0|0|0'),
     ],
 )
 def test_summaries_are_left_out_with_a_warning(read, text):
@@ -209,12 +219,14 @@ def test_two_bare_columns_are_x_and_y(read, text):
     assert points.tolist() == [[1.5, 20], [300, 4.25]] and "no header" in note
 
 
-def test_a_bare_outline_or_a_third_bare_column_is_refused(read):
+def test_other_bare_numbers_are_refused(read):
     turn = np.linspace(0, 6, 20)
     with pytest.raises(sm.InputError, match="one outline"):
         read("".join(f"{50 + 9 * np.cos(t):.4f}\t{50 + 5 * np.sin(t):.4f}\n" for t in turn))
     with pytest.raises(sm.InputError, match="no header"):
         read("1,20,30\n2,40,50\n")
+    with pytest.raises(sm.InputError, match="line 3: is not two numbers"):
+        read("1,20\n2,40\n#DIV/0!,5\n")
 
 
 def test_a_datasets_summaries_are_left_out_and_its_landmarks_named(tmp_path):

@@ -62,7 +62,10 @@ class Choice:
 
     def images(self, names: Sequence[str]) -> list[int]:
         """This scan's entries in a file's list of images, some of which may have no marks."""
-        self._assign({"image": names})
+        if not names:
+            return []
+        # Unless an image has to be chosen, a bare value is a class, whatever the image's name.
+        self._assign({"image": names}, bare=len(set(names)) > 1 and not self._found(names))
         rows = self._own("image", names, range(len(names)))
         self._terms.clear()
         return rows
@@ -86,8 +89,12 @@ class Choice:
         for name in self._terms:
             if name not in owners:
                 rows = self._chosen(name, columns[name], rows)
+        # Landmarks that the user has taken as such need not be asked about again.
+        usual = [
+            r for r in rows if not any(_is_landmark(columns[n][r]) for n in self._terms)
+        ] or rows
         self._check_rest(
-            {name: [cells[row] for row in rows] for name, cells in columns.items()}, owners
+            {name: [cells[row] for row in usual] for name, cells in columns.items()}, owners
         )
         return rows
 
@@ -109,7 +116,7 @@ class Choice:
                 apart[f"{name} selection"] = [part[1] for part in parts]
         return apart
 
-    def _assign(self, columns: Columns) -> None:
+    def _assign(self, columns: Columns, bare: bool = True) -> None:
         """Give each item of ``--label`` to the one column that it can mean."""
         by_key = {typed(name): name for name in columns}
         unused = []
@@ -117,7 +124,7 @@ class Choice:
             form = re.fullmatch(r"(.+?)(!?)=(.*)", text)
             if form and typed(form[1]) in by_key:
                 self._terms[by_key[typed(form[1])]].append(Term(form[3].strip(), bool(form[2])))
-            elif name := self._column_of(text, columns):
+            elif bare and (name := self._column_of(text, columns)):
                 self._terms[name].append(Term(text))
             else:
                 unused.append(text)
@@ -151,7 +158,7 @@ class Choice:
 
     def _found(self, cells: Iterable[str]) -> set[str]:
         """The cells that name this scan or its shoe."""
-        targets = {fold(name) for name in self.scan}
+        targets = set(map(file_name, self.scan))
         bare = set(map(without_suffix, targets))
         files = {cell: file_name(cell) for cell in set(cells)}
         exact = {cell for cell, file in files.items() if file in targets}
@@ -237,7 +244,7 @@ class Choice:
                     f"{self.path}: the row numbers in the column {name!r} start again, as if "
                     "tables were joined. Every row is counted; delete any of another print."
                 )
-            elif content is Content.CONSTANT and words.mentions(cells[0], _LANDMARKS):
+            elif content is Content.CONSTANT and _is_landmark(cells[0]):
                 self.notes.append(
                     f"{self.path}: the column {name!r} calls every mark {cells[0]!r}. Check that "
                     "they are accidentals."
@@ -253,8 +260,8 @@ class Choice:
         also = f" They also differ in {listed(others, 4)}." if others else ""
         return InputError(
             f"{self.path}: the column {name!r} splits the rows into {tally(cells)}, and not all "
-            f"may be this print's accidentals.{also} Choose those that are, as with {likely_flag(name, cells)}, or "
-            f"take every one with {flag(name, 'all')}."
+            f"may be this print's accidentals.{also} Choose those that are, as with "
+            f"{likely_flag(name, cells)}, or take every one with {flag(name, 'all')}."
         )
 
     def _no_such_label(self, labels: Sequence[str], columns: Columns) -> InputError:
@@ -267,6 +274,10 @@ class Choice:
         ]
         remedy = f"Give --label {', or '.join(offers)}." if offers else "Leave --label out."
         return InputError(f"{self.path}: no mark has the label {listed(labels)}. {remedy}")
+
+
+def _is_landmark(value: str) -> bool:
+    return words.mentions(value, _LANDMARKS)
 
 
 def _is_jesa_type(name: str, columns: Columns) -> bool:

@@ -7,7 +7,7 @@ from enum import Enum, auto
 from itertools import groupby, pairwise
 
 from shoemodel.data.files.marks import words
-from shoemodel.data.files.marks.words import consists_of, fold, mentions, words_of
+from shoemodel.data.files.marks.words import consists_of, fold, mentions, plain, words_of
 
 IMAGE_SUFFIX = re.compile(r"\.(tiff?|png|jpe?g|bmp|gif|dng|webp|jp2)$", re.IGNORECASE)
 
@@ -37,10 +37,11 @@ def judge(header: str, cells: Sequence[str]) -> Content:
         return Content.CONSTANT
     if any(IMAGE_SUFFIX.search(value) for value in filled):
         return Content.OWNERS
-    if described := _as_description(values):
-        return described
-    if names_owners(header):
+    described = _as_description(header, values)
+    if names_owners(header) and (not described or {"", *words.UNSPECIFIED} & set(values)):
         return Content.OWNERS
+    if described:
+        return described
     if all(_DATE.fullmatch(value) for value in filled):
         return Content.EXAMINERS
     if all(_NUMBER.fullmatch(value) for value in filled):
@@ -53,7 +54,7 @@ def judge(header: str, cells: Sequence[str]) -> Content:
 
 def stated(cell: str) -> str:
     """A cell as it is compared: blank if it says nothing, and 2.0 as 2."""
-    value = fold(cell)
+    value = plain(cell)
     if value in words.UNSTATED:
         return ""
     return re.sub(r"[.,]0*$", "", value) if _WHOLE.fullmatch(value) else value
@@ -77,7 +78,7 @@ def _is(header: str, known: frozenset[str]) -> bool:
     return mentions(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header), known) or mentions(header, known)
 
 
-def _as_description(values: Sequence[str]) -> Content | None:
+def _as_description(header: str, values: Sequence[str]) -> Content | None:
     """Kinds of accidental, grades or sizes in words."""
     named = {value for value in values if value and value not in words.UNSPECIFIED}
     gaps = any(value not in named for value in values)
@@ -94,6 +95,8 @@ def _as_description(values: Sequence[str]) -> Content | None:
         return None
     if not all(mentions(v, words.GRADES | words.SIZES) or re.search(r"\d", v) for v in named):
         return None
+    if not all(map(words_of, named)) and not _names_measure(header):
+        return None  # such as "10 cm" among numbered names
     if gaps and named <= {"average", "avg", "min", "max", "minimum", "maximum"}:
         return Content.CLASSES  # a grade, or a summary that no longer adds up
     return Content.PROPERTY
@@ -110,7 +113,8 @@ def _as_codes(header: str, values: Sequence[str]) -> Content:
     if any(_NUMBER.fullmatch(value) and not _WHOLE.fullmatch(value) for value in filled):
         return Content.PROPERTY
     if _is(header, words.CLASS_HEADERS):
-        return Content.CLASSES
+        numbering = len(counts) == len(filled) > 3 and not _is(header, words.PLANE_HEADERS)
+        return Content.PROPERTY if numbering else Content.CLASSES
     if len(counts) == len(values) and len(filled) > 1:
         return Content.PROPERTY
     if _is(header, words.NUMBERING_HEADERS) and len(set(filled)) == len(filled):
@@ -161,12 +165,8 @@ def _as_text(header: str, cells: Sequence[str], values: Sequence[str]) -> Conten
     if any(mentions(value, words.OWNER_HEADERS) and len(value.split()) < 3 for value in distinct):
         return Content.CLASSES
     initials = all(_are_initials(cell.strip()) for cell in set(cells) if stated(cell))
-    if (
-        initials
-        and not _is(header, words.CLASS_HEADERS)
-        and (len(distinct) > 1 or _is(header, words.PERSON_HEADERS))
-    ):
-        return Content.EXAMINERS
+    if initials and (len(distinct) > 1 or _is(header, words.PERSON_HEADERS)):
+        return Content.LIKELY_PROPERTY if _is(header, words.CLASS_HEADERS) else Content.EXAMINERS
     if _is(header, words.PERSON_HEADERS) and not any(mentions(v, words.KINDS) for v in distinct):
         return Content.CLASSES if re.search(r"\d", "".join(distinct)) else Content.EXAMINERS
     prose = sum(len(value.split()) > 2 for value in distinct) > len(distinct) / 2

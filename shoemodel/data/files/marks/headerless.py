@@ -12,12 +12,13 @@ from shoemodel.data.files.text import decode, read_bytes
 from shoemodel.data.files.workbooks import NumberedRow, is_workbook, read_sheets
 from shoemodel.errors import InputError
 
-_NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?[\d.,\s']*\d([eE][-+]?\d+)?")
+_COMMENT = re.compile(r"sep=|#(?![a-z/0]+[!?]|n/a)", re.IGNORECASE)  # not a spreadsheet's error
 _CELL_AT_COMMAS = re.compile(r'"[^"]*"|[^,]+')
 
 
 def read_headerless(path: Path) -> Table | None:
-    """The file under the header ``x,y``. None unless every row is two numbers."""
+    """The file under the header ``x,y``. None unless it begins with rows of two numbers."""
     content = read_bytes(path)
     if is_workbook(content):
         sheets = [rows for rows in read_sheets(content, path).values() if rows]
@@ -36,10 +37,15 @@ def _pairs(path: Path, rows: Iterable[NumberedRow], decimal_mark: str) -> Table 
     lines = []
     for line, row in rows:
         cells = tuple(filter(None, (cell.strip().strip('"').strip() for cell in row)))
-        if not cells or cells[0].casefold().startswith(("#", "sep=")):
+        if not cells or _COMMENT.match(cells[0]):
             continue
         if len(cells) != 2 or not all(map(_NUMBER.fullmatch, cells)):
-            return None
+            if len(pairs) < 2:
+                return None
+            raise InputError(
+                f"{path}, line {line}: is not two numbers, as the rows above are. Correct or "
+                "delete it, or give the table a header that names x and y."
+            )
         pairs.append(cells)
         lines.append(line)
     if not pairs:

@@ -8,7 +8,7 @@ from pathlib import PureWindowsPath
 
 from shoemodel.data.files.marks import words
 from shoemodel.data.files.marks.columns import IMAGE_SUFFIX, casts_doubt, stated, stem
-from shoemodel.data.files.marks.words import fold
+from shoemodel.data.files.marks.words import fold, plain
 from shoemodel.data.shoes import listed
 
 EVERY = ("all", "*")
@@ -83,7 +83,7 @@ def typed(text: str) -> str:
 
 
 def file_name(cell: str) -> str:
-    return fold(PureWindowsPath(cell).name if IMAGE_SUFFIX.search(cell) else cell)
+    return plain(PureWindowsPath(cell).name if IMAGE_SUFFIX.search(cell) else cell)
 
 
 def without_suffix(name: str) -> str:

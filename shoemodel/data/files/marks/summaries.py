@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
+from shoemodel.data.files.decimals import rough_number
 from shoemodel.data.files.marks.columns import stated, stem
 from shoemodel.data.files.tables import Table
 from shoemodel.data.frame import Points
@@ -147,9 +148,8 @@ def _rough_points(table: Table, axes: Sequence[str]) -> tuple[Points, Points]:
     points, rounding = np.full((2, len(table), 2), np.nan)
     for row, cells in enumerate(table.rows):
         for axis, column in enumerate(columns):
-            if number := re.fullmatch(r"([-+]?\d{1,12})(?:[.,](\d*))?", cells[column]):
-                decimals = "" if number[2] in (None, "0") else number[2]
-                points[row, axis] = float(f"{number[1]}.{decimals}")
-                # The other rows may have been rounded after the statistic was taken.
-                rounding[row, axis] = max(0.51 * 10.0 ** -len(decimals), 0.002)
+            value, decimals = rough_number(cells[column])
+            decimals = 0 if cells[column].endswith(".0") else decimals  # a whole number as a float
+            # The other rows may have been rounded after the statistic was taken.
+            points[row, axis], rounding[row, axis] = value, max(0.51 * 10.0**-decimals, 0.002)
     return points, rounding

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from shoemodel.data.files.decimals import rough_number
 from shoemodel.data.files.marks.choice import Choice
 from shoemodel.data.files.marks.headerless import read_headerless
 from shoemodel.data.files.marks.mark import Mark, check_count, checked
@@ -95,10 +96,7 @@ def _measures(table: Table, name: str) -> np.ndarray:
     if not table.has(name):
         return np.zeros(len(table))
     column = table.column(name)
-    cells = [row[column].replace(",", ".") for row in table.rows]
-    return np.array(
-        [float(c) if re.fullmatch(r"\d+\.?\d*([eE]\+?\d\d?)?", c) else 0 for c in cells]
-    )
+    return np.nan_to_num([rough_number(row[column])[0] for row in table.rows]).clip(min=0)
 
 
 def _without_whole_image(table: Table, notes: list[str]) -> Table:
@@ -116,7 +114,8 @@ def _measured_extents(table: Table) -> np.ndarray:
     """How far across each measured selection is, so that a sole's outline is no mark."""
     unit = fold(table.layout[0]).removeprefix("centroid x") if tool_of(table) == "QuPath" else ""
     area = _measures(table, f"area{unit}^2" if unit else "area")
-    if not unit and not table.has("mean") and not (area == 0).any():
+    by_imagej = any(map(table.has, ("mean", "xm", "perim.", "angle")))
+    if not (unit or by_imagej or (table.has("area") and (area == 0).any())):
         return np.zeros(len(table))  # typed sizes, which may be in another unit
     return np.maximum(np.sqrt(area), _measures(table, f"length{unit}"))
 

@@ -61,7 +61,8 @@ OWNER_HEADERS = _words(
     """shoe shoeid boot image imageid img file filename scan print photo picture impression exhibit
     specimen foot side"""
 )
-CLASS_HEADERS = _words("class classification category counter slice frame page layer channel ch")
+PLANE_HEADERS = _words("slice frame page channel ch")
+CLASS_HEADERS = PLANE_HEADERS | _words("class classification category counter layer")
 MEASURE_HEADERS = _words(
     """grade quality score rating confidence conf certainty clarity probability severity rank size
     area length len width height depth diameter radius perim perimeter angle orientation
@@ -81,8 +82,13 @@ def fold(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).casefold().split())
 
 
+def plain(text: str) -> str:
+    """As ``fold``, and blind to full-width letters and a closing full stop."""
+    return fold(unicodedata.normalize("NFKC", text)).rstrip(".")
+
+
 def words_of(text: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+", fold(text))
+    return re.findall(r"[^\W\d_]+", plain(text))
 
 
 def is_among(word: str, known: frozenset[str]) -> bool:
