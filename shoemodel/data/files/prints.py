@@ -2,8 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +54,7 @@ def load_print(
     files = [contact]
     points, mask = np.empty((0, 2)), None
     recorded: list[str] = []
-    with _noting_warnings(files) as raised:
+    with _NotedWarnings(files) as raised:
         surface = load_contact(contact, shape=shape)
         if marks is not None:
             files.append(Path(marks))
@@ -146,18 +145,26 @@ def _read_record(path: Path, length_mm: float | None) -> tuple[float | None, lis
     return length_mm, [str(note) for note in (notes if isinstance(notes, list) else [notes])]
 
 
-@contextmanager
-def _noting_warnings(files: Sequence[Path]) -> Iterator[list[str]]:
-    """Pass the block's warnings on, and list them without the folders of ``files``."""
-    notes: list[str] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ShoemodelWarning)
-            yield notes
-    finally:
-        for warning in caught:
+class _NotedWarnings:
+    """Passes a block's warnings on, and lists them without the folders of ``files``.
+
+    As a generator it would make them point at ``contextlib``, not at the caller.
+    """
+
+    def __init__(self, files: Sequence[Path]) -> None:
+        self._files, self._catcher = files, warnings.catch_warnings(record=True)
+        self._notes: list[str] = []
+
+    def __enter__(self) -> list[str]:
+        self._caught = self._catcher.__enter__()
+        warnings.simplefilter("always", ShoemodelWarning)
+        return self._notes
+
+    def __exit__(self, *_: object) -> None:
+        self._catcher.__exit__(None, None, None)
+        for warning in self._caught:
             warn(note := str(warning.message), warning.category)
-            for path in sorted(files, key=lambda file: -len(str(file))):
+            for path in sorted(self._files, key=lambda file: -len(str(file))):
                 note = note.replace(str(path), path.name)
             if issubclass(warning.category, ShoemodelWarning):
-                notes.append(note)
+                self._notes.append(note)

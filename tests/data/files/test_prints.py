@@ -59,9 +59,9 @@ def test_recorded_warnings_come_back_and_are_not_raised(tmp_path, length):
 def test_warnings_of_reading_are_raised_and_kept_without_folders(folder):
     (folder / "print.json").write_text(json.dumps({"length_mm": None, "warnings": ["first"]}))
     (folder / "marks.csv").write_text(",x,y\n1,1,2\n2,3,4\nMean,2,3\n")
-    with pytest.warns(sm.ShoemodelWarning, match="summary"):
+    with pytest.warns(sm.ShoemodelWarning, match="summary") as raised:
         loaded = sm.load_print(folder / "contact.png", folder / "marks.csv")
-    assert loaded.marks.tolist() == [[1, 2], [3, 4]]
+    assert loaded.marks.tolist() == [[1, 2], [3, 4]] and raised[-1].filename == __file__
     assert loaded.warnings[0] == "first" and loaded.warnings[-1].startswith("marks.csv, line 4: ")
 
 
