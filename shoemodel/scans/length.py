@@ -29,7 +29,7 @@ def measure(scan: Scan, to_grid: Floats, options: Options, notes: list[str]) -> 
         return round(25.4 * float(np.hypot(*((toe - heel) / ppi))), 1)
 
     if options.ppi is not None:
-        ppi = (options.ppi, options.ppi * (scan.ppi[1] / scan.ppi[0] if scan.ppi else 1))
+        ppi = (options.ppi, options.ppi / scan.pixel_aspect)
         if options.length_mm is not None:
             return Length(options.length_mm, "--length-mm", ppi)
         if not SOLE_LENGTHS_MM[0] <= at(ppi) <= SOLE_LENGTHS_MM[1]:
@@ -42,6 +42,8 @@ def measure(scan: Scan, to_grid: Floats, options: Options, notes: list[str]) -> 
     doubt = None
     if scan.ppi is None:
         doubt = "has no resolution tag"
+    elif scan.photographed:
+        doubt = f"its tag of {scan.ppi[0]:.0f} ppi is a camera's, which says nothing of scale"
     elif round(scan.ppi[0]) in _SOFTWARE_DEFAULTS:
         doubt = f"its tag of {scan.ppi[0]:.0f} ppi is a default that says nothing of scale"
     elif not _BELIEVABLE_MM[0] <= at(scan.ppi) <= _BELIEVABLE_MM[1]:
