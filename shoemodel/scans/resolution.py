@@ -73,7 +73,9 @@ def from_pillow(file: Image.Image, head: bytes) -> tuple[Resolution, bool]:
     # ImageMagick copies EXIF into a PNG's text.
     named |= {str(key)[5:]: value for key, value in info.items() if str(key).startswith("exif:")}
     # The format's own tag comes first: an editor that resamples may leave the old EXIF.
-    return _from_tags(named) if own == Resolution() else own, _is_photograph(named, xmp)
+    fallback = _from_tags(named)
+    agrees = own.pixel_aspect in (1, fallback.pixel_aspect)
+    return fallback if own.ppi is None and agrees else own, _is_photograph(named, xmp)
 
 
 def from_tiff(file: tifffile.TiffFile, page: tifffile.TiffPage) -> tuple[Resolution, bool]:

@@ -42,8 +42,8 @@ def is_picture(head: bytes) -> bool:
 def read_painted(path: Path, scan: Path, labels: Sequence[str] | None = None) -> Drawn:
     """One mark for each dot or ring, from the top down, labelled with its colour.
 
-    Paint that is not plainly a mark is refused, unless ``labels`` leaves out its colour. Every colour
-    that holds only marks is returned, for the caller to choose among.
+    Paint that is not plainly a mark is refused, unless ``labels`` leaves out its colour. Every
+    colour that holds only marks is returned, for the caller to choose among.
     """
     original = read_picture(scan)
     copy = lay_over(path, read_picture(path), scan, original)
@@ -141,6 +141,8 @@ def _vetted(spots: list[Spot], side: int) -> list[Spot]:
             doubt = "is too wide for a dot"
         elif spot.width < 3 and (near or usual > 5 * spot.width):
             doubt = "is a speck, which may be a slip of the brush"
+        elif not spot.is_ring and spot.oblong > 1.25 and spot.width > 1.15 * usual:
+            doubt = "is longer than the other dots, and may be two that touch"
         elif any(other.width < 0.6 * spot.width for other in near):
             doubt = "has smaller paint beside it, which may be part of the same mark"
         vetted.append(replace(spot, doubt=spot.doubt or doubt))

@@ -16,6 +16,7 @@ MIXED = "runs into paint of another colour"
 _FAINT = "is too faint or small to tell from a flaw of saving (PNG and TIFF have none)"
 _SURE = 1.5  # times the change of colour that saving could cause
 _BLED = 0.3  # the most that a JPEG's ripples reach, as a share of their dot's colour
+_STRONGEST_RIPPLE = 0.15  # pure red has 0.82
 _LEAST_SATURATION = 0.12
 _AROUND = np.ones((3, 3), bool)
 
@@ -26,6 +27,7 @@ class Spot:
     y: float
     width: float
     hue: float | None  # degrees; None for black, white or grey
+    oblong: float  # its length over its breadth
     is_ring: bool = False
     doubt: str | None = None
 
@@ -39,7 +41,8 @@ def find_spots(changes: Changes, pieces: np.ndarray, lossy: bool) -> list[Spot]:
         piece = pieces[box] == number
         own = strength[box] * piece
         score = changes.in_colour[box][piece].max()
-        if score > 1 and own.max() < _BLED * nearby[box][piece].max():
+        strongest = nearby[box][piece].max()
+        if score > 1 and own.max() < min(_BLED * strongest, _STRONGEST_RIPPLE):
             continue
         painted, bare = changes.painted[box], changes.bare[box]
         core = piece & (own >= 0.6 * own.max())
@@ -51,7 +54,7 @@ def find_spots(changes: Changes, pieces: np.ndarray, lossy: bool) -> list[Spot]:
             most = np.linalg.norm(chroma(paint - bare), axis=2)
             cover = own / np.maximum(most, 0.25 * most.max())
             found = _shapes(cover / cover.max(), painted, bare, lossy)
-            if score < _SURE:
+            if score < _SURE or own.max() < 2 * _BLED * strongest:
                 found = [replace(spot, doubt=_FAINT) for spot in found]
         spots += [replace(s, x=s.x + box[1].start, y=s.y + box[0].start) for s in found]
     return spots
@@ -78,7 +81,16 @@ def _hue(painted: np.ndarray, bare: np.ndarray) -> float | None:
 
 def _spot(shape: Mask, hue: float | None, doubt: str | None = None) -> Spot:
     y, x = ndimage.center_of_mass(shape)
-    return Spot(float(x) + 0.5, float(y) + 0.5, 2 * np.sqrt(shape.sum() / np.pi), hue, doubt=doubt)
+    short, long = _spreads(shape)
+    width = 2 * np.sqrt(shape.sum() / np.pi)
+    return Spot(float(x) + 0.5, float(y) + 0.5, float(width), hue, long / short, doubt=doubt)
+
+
+def _spreads(shape: Mask) -> list[float]:
+    """The standard deviations across and along a shape."""
+    points = np.argwhere(shape)
+    points = points - points.mean(axis=0)
+    return np.sqrt(np.linalg.eigvalsh(points.T @ points / len(points)) + 1 / 12).tolist()
 
 
 def _shapes(cover: np.ndarray, painted: np.ndarray, bare: np.ndarray, lossy: bool) -> list[Spot]:
@@ -97,7 +109,7 @@ def _shapes(cover: np.ndarray, painted: np.ndarray, bare: np.ndarray, lossy: boo
             centred = np.hypot(inner.x - spot.x, inner.y - spot.y) < 0.1 * spot.width
             good = centred and _is_round(hole, 2.2, 0.9) and _is_round(filled, 2.0, 0.93)
         else:
-            good = _is_round(filled, 1.2 + (3.5 if lossy else 1) / spot.width, 0.93)
+            good = _is_round(filled, 1.2 + (3.5 if lossy else 1.5) / spot.width, 0.93)
         doubt = MIXED if _is_mixed(seen - ground, ground) else None if good else _NOT_A_DOT
         x, y = spot.x + here[1].start, spot.y + here[0].start
         spots.append(replace(spot, x=x, y=y, is_ring=is_ring, doubt=doubt))
@@ -114,11 +126,9 @@ def _shapes(cover: np.ndarray, painted: np.ndarray, bare: np.ndarray, lossy: boo
 
 def _is_round(shape: Mask, most_oblong: float, least_fill: float) -> bool:
     """Against the ellipse of the same moments, which a square fills to 0.95."""
-    points = np.argwhere(shape)
-    points = points - points.mean(axis=0)
-    short, long = np.sqrt(np.linalg.eigvalsh(points.T @ points / len(points)) + 1 / 12)
-    fill = len(points) / (4 * np.pi * short * long)
-    return bool(long <= most_oblong * short and fill >= least_fill - 1 / len(points))
+    (short, long), area = _spreads(shape), shape.sum()
+    fill = area / (4 * np.pi * short * long)
+    return bool(long <= most_oblong * short and fill >= least_fill - 1 / area)
 
 
 def _is_mixed(change: np.ndarray, bare: np.ndarray) -> bool:
