@@ -194,10 +194,12 @@ def _decode_with_pillow(path: Path, kind: str, head: bytes) -> Picture:
         clear = file.has_transparency_data and kind != "PSD"
         deep = file.mode.startswith(("I", "F"))
         mode = "RGBA" if clear else "L" if file.mode in ("1", "L") else "RGB"
-        pixels = np.atleast_3d(file if deep or file.mode == mode else file.convert(mode))
+        pixels = np.asarray(file if deep or file.mode == mode else file.convert(mode))
         orientation = _orientation(file.getexif().get(_ORIENTATION))
         tags = from_pillow(file, head)
-        return Picture(pixels, clear and not deep, *tags, orientation, kind in _LOSSY)
+        return Picture(
+            np.atleast_3d(pixels), clear and not deep, *tags, orientation, kind in _LOSSY
+        )
 
 
 def _open_photoshop(path: Path, file: Image.Image, channels: int) -> None:
@@ -230,7 +232,7 @@ def _decode_tiff(path: Path) -> Picture:
         elif page.photometric in (kind.CIELAB, kind.ICCLAB):
             lightness = pixels = pixels[..., :colours]
             if colours == 3 and pixels.dtype.kind == "u":
-                offset = np.uint8([0, 128, 128]) * (page.photometric == kind.ICCLAB)
+                offset = np.array([0, 128, 128], np.uint8) * (page.photometric == kind.ICCLAB)
                 pixels = _to_rgb(_eight_bits(pixels) ^ offset, "LAB")
             lightness = lightness[..., :1]
         elif page.photometric in (kind.MINISWHITE, kind.SEPARATED):

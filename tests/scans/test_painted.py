@@ -83,11 +83,11 @@ def test_the_scans_own_colours_are_not_paint(read, suffix):
 
 
 def test_single_pixels_in_a_large_scan_across_its_tiles(read):
-    scan = np.tile(GREY, (11, 3))
+    scan = np.tile(GREY, (9, 3))
     copy = np.dstack([scan] * 3)
-    copy[511:513, 511:513] = copy[2200, 7] = copy[-1, -1] = RED
+    copy[511:513, 511:513] = copy[1700, 7] = copy[-1, -1] = RED
     points = read(copy, scan, "tif").points
-    np.testing.assert_allclose(points, [[512, 512], [7.5, 2200.5], [599.5, 2287.5]])
+    np.testing.assert_allclose(points, [[512, 512], [7.5, 1700.5], [599.5, 1871.5]])
 
 
 def test_a_clear_layer_is_read_with_a_doubt(read):

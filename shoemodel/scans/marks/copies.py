@@ -18,7 +18,7 @@ BLEED = 16  # pixels: a JPEG's block of colour, through which a dot's colour may
 
 _TILE = 512  # pixels compared at a time
 _CELL = 8  # pixels a side of the map of changes
-_SAMPLE = 40_000  # pixels
+_SAMPLE = 12_000  # pixels
 _KNOTS = np.linspace(0, 1, 17)  # of the tone curve
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # the tone that a JPEG keeps sharp
 _CHECK_SIDE = 1000  # pixels
@@ -95,6 +95,14 @@ class Copy:
             )
         return Changes(painted, bare, in_colour, in_tone)
 
+    def _is_untouched(self, window: Window) -> bool:
+        """A quick test, which passes over most of a large copy that was saved without loss."""
+        if self.scan is None or self.scan.has_alpha or self.picture.has_alpha:
+            return False
+        return bool(
+            (self.picture.pixels[window][..., :3] == self.scan.pixels[window][..., :3]).all()
+        )
+
     def changed_parts(self) -> Iterator[tuple[Window, Mask]]:
         """Each group of changes: a window round it, and which cells of that are the group's."""
         width, height = self.picture.size
@@ -102,6 +110,8 @@ class Copy:
         for top, left in product(range(0, height, _TILE), range(0, width, _TILE)):
             above, before = min(top, BLEED), min(left, BLEED)
             window = np.s_[top - above : top + _TILE + BLEED, left - before : left + _TILE + BLEED]
+            if self._is_untouched(window):
+                continue
             changed = self.changes(window).anywhere[above:, before:][:_TILE, :_TILE]
             if changed.any():
                 found = block_reduce(changed, _CELL, np.any)
@@ -190,8 +200,8 @@ def _adjustment(
     tones = _fit(*pixels, np.ones(len(pixels[0])))
     original, painted = (ndimage.uniform_filter(c, (5, 5, 1)).reshape(-1, 3) for c in reduced)
     unusual = _norm(chroma(original - np.median(original[::7], axis=0)))
-    some = np.arange(0, len(original), 1 + 2 * len(original) // _SAMPLE)
-    some = np.union1d(some, np.argsort(unusual)[-len(original) // 500 :])
+    some = np.arange(0, len(original), 1 + len(original) // _SAMPLE)
+    some = np.union1d(some, np.argsort(unusual)[-len(original) // 1000 :])
     original, painted, stress = original[some], painted[some], unusual[some] ** 2 + 1e-6
     weights = 1 + stress / stress.mean()
     fitted = _tone(tones)[:, None].repeat(3, axis=1)
@@ -212,7 +222,9 @@ def _fit(original: Colours, painted: Colours, weights: np.ndarray) -> np.ndarray
     for _ in range(15):
         weighted = terms.T * (weights / np.maximum(_norm(errors), 1e-3))
         fitted = np.linalg.solve(weighted @ terms + penalty, weighted @ change)
-        errors = change - terms @ fitted
+        errors, before = change - terms @ fitted, errors
+        if np.abs(errors - before).max() < 2e-4:
+            break
     return fitted
 
 

@@ -53,7 +53,7 @@ def read_painted(path: Path, scan: Path, labels: Sequence[str] | None = None) ->
         found = f"only {_GREY} paint, which is too like the print" if spots else "no paint"
         raise InputError(
             f"{path}: compared with {scan}, it has {found}. Convert the copy to RGB colour. "
-            f"{_REMEDY}, and keep the scan itself unpainted."
+            f"{_REMEDY}, save it as PNG or TIFF, and keep the scan itself unpainted."
         )
     by_colour: dict[str, list[Spot]] = {}
     for spot, name in zip(coloured, _colour_names(coloured), strict=True):

@@ -16,7 +16,7 @@ MIXED = "runs into paint of another colour"
 _FAINT = "is too faint or small to tell from a flaw of saving (PNG and TIFF have none)"
 _SURE = 1.5  # times the change of colour that saving could cause
 _BLED = 0.3  # the most that a JPEG's ripples reach, as a share of their dot's colour
-_STRONGEST_RIPPLE = 0.15  # pure red has 0.82
+_STRONGEST_RIPPLE = 0.2  # pure red has 0.82
 _LEAST_SATURATION = 0.12
 _AROUND = np.ones((3, 3), bool)
 
@@ -110,6 +110,7 @@ def _shapes(cover: np.ndarray, painted: np.ndarray, bare: np.ndarray, lossy: boo
             good = centred and _is_round(hole, 2.2, 0.9) and _is_round(filled, 2.0, 0.93)
         else:
             good = _is_round(filled, 1.2 + (3.5 if lossy else 1.5) / spot.width, 0.93)
+        good = good and cover[here][shape].max() > 0.7  # else it is joined to stronger paint
         doubt = MIXED if _is_mixed(seen - ground, ground) else None if good else _NOT_A_DOT
         x, y = spot.x + here[1].start, spot.y + here[0].start
         spots.append(replace(spot, x=x, y=y, is_ring=is_ring, doubt=doubt))
