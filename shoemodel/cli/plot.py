@@ -27,6 +27,7 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     "contact": {"metavar": "CONTACT", "type": Path, "help": "a grid image, contact in black"},
     "marks": {"metavar": "MARKS", "type": Path, "nargs": "?", "help": "a table of x,y to draw"},
     "--fit": {"metavar": "FIT.nc", "type": Path, "help": "(default: the shipped fit of `full`)"},
+    "--label": {"metavar": "VALUE[,VALUE]", "help": "which rows of MARKS, as for prepare"},
     "--shoe": {"metavar": "NAME", "nargs": "+", "action": "extend", "help": "the shoes to draw"},
     "--variables": {
         "metavar": "NAME",
@@ -50,7 +51,7 @@ def _shoe(args: argparse.Namespace) -> Any:
 
 
 def _print(args: argparse.Namespace) -> Any:
-    return sm.plots.sole(sm.load_print(args.contact, args.marks, shape=None))
+    return sm.plots.sole(sm.load_print(args.contact, args.marks, shape=None, label=args.label))
 
 
 def _w(args: argparse.Namespace) -> Any:
@@ -63,7 +64,7 @@ def _w(args: argparse.Namespace) -> Any:
 
 def _density(args: argparse.Namespace) -> Any:
     fit = sm.load_fit(args.fit) if args.fit else sm.shipped_fit()
-    scene_print = sm.load_print(args.contact, args.marks, **fit.grid)
+    scene_print = sm.load_print(args.contact, args.marks, label=args.label, **fit.grid)
     return sm.plots.predictive_density(fit, scene_print)
 
 
@@ -92,7 +93,7 @@ PICTURES: dict[str, tuple[str, str, Callable[[argparse.Namespace], Any]]] = {
         "dataset --shoe",
         _shoe,
     ),
-    "print": ("a contact surface with its marks", "contact marks", _print),
+    "print": ("a contact surface with its marks", "contact marks --label", _print),
     "mean-contact": (
         "the share of shoes with contact in each cell",
         "dataset",
@@ -115,7 +116,11 @@ PICTURES: dict[str, tuple[str, str, Callable[[argparse.Namespace], Any]]] = {
     ),
     "phi": ("phi's posterior, by shape", "fit", lambda args: sm.plots.phi(sm.load_fit(args.fit))),
     "w": ("the posterior mean and sd of w on the sole", "fit", _w),
-    "density": ("the predictive density on a contact surface", "contact marks --fit", _density),
+    "density": (
+        "the predictive density on a contact surface",
+        "contact marks --label --fit",
+        _density,
+    ),
     "scores": ("held-out scores, shoe by shoe", "fits dataset --seed", _scores),
     "score-traces": (
         "each held-out shoe's score draw by draw, with its ESS",

@@ -13,11 +13,13 @@ examples:
 import argparse
 import os
 import warnings
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from shoemodel.data.files.atomic import check_writable
-from shoemodel.errors import InputError, ShoemodelWarning
+from shoemodel.errors import InputError, ShoemodelWarning, warn
 
 if TYPE_CHECKING:
     from shoemodel.data.shoes import Print
@@ -33,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group().add_argument
     source("--fit", metavar="FIT.nc", help="default: both shipped fits; the cautious figure leads")
     source("--model", choices=["clustered", "full"], help="use only this shipped fit")
+    add("--label", metavar="VALUE[,VALUE]", help="which rows of MARKS to take, as for prepare")
     add("--radius-mm", type=float, default=3.0, metavar="R", help="up to 30 (default: 3)")
     add(
         "--length-mm",
@@ -73,6 +76,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "likelihood ratio", "Give all four. MARKS must then hold every mark seen on the print."
     ).add_argument
     add("--suspect", metavar="TABLE", help="x,y of all the suspect shoe's accidentals, in the grid")
+    add("--suspect-label", metavar="VALUE[,VALUE]", help="which of its rows to take")
     add("--position-error-mm", type=float, metavar="SD", help="a mark's sd along each axis")
     add("--detection-rate", type=float, metavar="P", help="the chance that an accidental shows")
     add("--spurious-marks", type=float, metavar="MEAN", help="expected marks with no accidental")
@@ -85,18 +89,13 @@ def run(args: argparse.Namespace) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
     from shoemodel.cli.output import emit, say
-    from shoemodel.data.files.prints import load_print
     from shoemodel.evidence.likelihood_ratio import likelihood_ratio
     from shoemodel.evidence.match_probability import SIMULATIONS, match_probability
     from shoemodel.evidence.rule import MatchRule
 
     rule = MatchRule(args.radius_mm, args.missing)
     fits = _fits(args)
-    reading = {"length_mm": args.length_mm, **fits[0].grid}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ShoemodelWarning)  # the prints keep theirs for the result
-        scene_print = load_print(args.contact, args.marks, visible=args.visible, **reading)
-        suspect = args.suspect and load_print(args.contact, args.suspect, **reading)
+    scene_print, suspect = _prints(args, fits[0])
     _check_print(args, fits, scene_print)
     ratio = None
     if suspect:
@@ -134,6 +133,8 @@ def _check_flags(args: argparse.Namespace) -> None:
             f"A likelihood ratio also needs {', '.join(absent)}. They depend on the case, so they "
             "have no defaults."
         )
+    if args.suspect_label and not args.suspect:
+        raise InputError("--suspect-label applies only to --suspect. Add that, or drop it.")
     if args.simulations is not None and args.method != "monte-carlo":
         raise InputError(
             "--simulations applies only to --method monte-carlo. Add that, or drop it."
@@ -153,6 +154,31 @@ def _fits(args: argparse.Namespace) -> list["Fit"]:
         return [load_fit(args.fit)]
     models = [args.model] if args.model else shipped_models() or ["full"]
     return [shipped_fit(model) for model in models]
+
+
+def _prints(args: argparse.Namespace, fit: "Fit") -> tuple["Print", "Print | None"]:
+    """The scene's and the suspect's."""
+    from shoemodel.data.files.prints import load_print
+
+    load = partial(load_print, args.contact, length_mm=args.length_mm, **fit.grid)
+    with warnings.catch_warnings():
+        # Each print keeps its warnings, in the words that the results repeat.
+        warnings.simplefilter("ignore", ShoemodelWarning)
+        scene_print = load(args.marks, visible=args.visible, label=args.label)
+        try:
+            suspect = load(args.suspect, label=args.suspect_label) if args.suspect else None
+        except InputError as error:
+            raise InputError(str(error).replace("--label", "--suspect-label")) from None
+    for text in scene_print.warnings:  # now, since one may explain a refusal
+        warn(text)
+    if suspect:
+        own = [
+            text.replace("--label", "--suspect-label")
+            for text in suspect.warnings
+            if text not in scene_print.warnings
+        ]
+        suspect = replace(suspect, warnings=tuple(own))
+    return scene_print, suspect
 
 
 def _check_print(args: argparse.Namespace, fits: list["Fit"], scene_print: "Print") -> None:

@@ -98,3 +98,20 @@ def test_a_mark_with_no_density_is_named_with_its_file(rmp, tmp_path):
 def test_bad_flags_exit_with_one_message(rmp, flags, message):
     status, out, err = rmp(*flags)
     assert (status, out) == (2, "") and message in err and err.count("\n") == 1
+
+
+def test_summary_rows_and_landmarks_do_not_make_a_match_rarer(rmp, tmp_path):
+    rows = "x,y,class\n5.5,4.2,accidental\n2.6,7.4,accidental\n"
+    (tmp_path / "summed.csv").write_text(f"{rows}4.05,5.8,Mean\n")
+    (tmp_path / "mixed.csv").write_text(f"{rows}6,20,landmark\n")
+    plain = json.loads(rmp("--json")[1])["log10_rmp"]
+    _, out, err = rmp("--json", marks="summed.csv")
+    assert json.loads(out)["log10_rmp"] == plain and err.count("summed.csv") == 1
+    assert any("summed.csv" in text for text in json.loads(out)["warnings"])
+    status, _, err = rmp(marks="mixed.csv")
+    assert status == 2 and "--label" in err
+    status, _, err = rmp("--suspect", "mixed.csv", *RATES)
+    assert status == 2 and "--suspect-label" in err
+    both = ["--label", "accidental", "--suspect", "mixed.csv", "--suspect-label", "accidental"]
+    result = json.loads(rmp(*both, *RATES, "--json", marks="mixed.csv")[1])
+    assert (result["log10_rmp"], result["likelihood_ratio"]["suspect_accidentals"]) == (plain, 2)

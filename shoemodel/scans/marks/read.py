@@ -15,6 +15,7 @@ from shoemodel.scans.marks.archives import unpack
 from shoemodel.scans.marks.documents import read_labelme, read_xml
 from shoemodel.scans.marks.drawn import Drawn, lower_keys
 from shoemodel.scans.marks.geojson import is_geojson, read_geojson
+from shoemodel.scans.marks.painted import is_picture, read_painted
 from shoemodel.scans.marks.selections import is_selection, read_selections
 from shoemodel.scans.marks.tables import read_mark_table
 from shoemodel.scans.options import Options
@@ -25,7 +26,7 @@ _LARGEST_FILE = 1_000_000_000  # labelme puts the whole image in its file
 def read_marks(path: Path, scan: Path, wanted: Sequence[str], options: Options) -> Drawn:
     """The marks of ``scan``, which a file of several scans' marks calls by a ``wanted`` name."""
     choice = Choice(path, options.label, wanted)
-    if drawn := _read_drawing(path, choice):
+    if drawn := _read_painted(path, scan, options) or _read_drawing(path, choice):
         drawn = replace(drawn, marks=chosen(drawn.marks, choice))
     else:
         drawn = read_mark_table(choice, options.marks_columns, options.y_up)
@@ -39,6 +40,13 @@ def read_marks(path: Path, scan: Path, wanted: Sequence[str], options: Options) 
     if not drawn.marks:
         notes.append(f"{path}: holds no marks for this scan.")
     return replace(drawn, notes=notes)
+
+
+def _read_painted(path: Path, scan: Path, options: Options) -> Drawn | None:
+    if not path.is_file():  # a pipe cannot be read twice
+        return None
+    with path.open("rb") as file:
+        return read_painted(path, scan, options.label) if is_picture(file.read(64)) else None
 
 
 def _read_drawing(path: Path, choice: Choice) -> Drawn | None:

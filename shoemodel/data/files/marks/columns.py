@@ -9,7 +9,7 @@ from itertools import groupby, pairwise
 from shoemodel.data.files.marks import words
 from shoemodel.data.files.marks.words import consists_of, fold, mentions, plain, words_of
 
-IMAGE_SUFFIX = re.compile(r"\.(tiff?|png|jpe?g|bmp|gif|dng|webp|jp2)$", re.IGNORECASE)
+IMAGE_SUFFIX = re.compile(r"\.(tiff?|png|jpe?g|bmp|gif|dng|webp|jp2|psd|avif)$", re.IGNORECASE)
 
 _NUMBER = re.compile(r"[-+\u2212]?[\d.,' ]*\d\.?(e[-+]?\d+)? ?[%°]?|[-+]?inf(inity)?")
 _WHOLE = re.compile(r"[-+\u2212]?\d+([.,]0*)?")
