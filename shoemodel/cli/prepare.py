@@ -6,6 +6,7 @@
 The sole is found, turned toe up, scaled, and mirrored where needed. DIR gets contact.png,
 marks.csv, print.json (length and transform), overlay.png, and visible.png for a partial print.
 Always look at overlay.png. Positions are pixels from the scan's top left, as a viewer shows it.
+If the scan is refused, DIR gets only refused.png, a picture of what was seen.
 
 A manifest is a CSV, TSV or Excel table with the columns shoe, scan, marks and foot; paths start at
 its folder. Any flag below can also be a column (length_mm, heel, ...), and the flag is then the
@@ -19,7 +20,8 @@ from pathlib import Path
 from typing import Any
 
 from shoemodel.cli.output import emit, say
-from shoemodel.scans.options import CHOICES, Options, checked
+from shoemodel.errors import InputError
+from shoemodel.scans.options import CHOICES, THRESHOLD, Options, checked
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".xlsm", ".ods", ".gz")
 
@@ -55,6 +57,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--mask", metavar="IMAGE", help="an image of the scan's size, black over the part to use")
     add("--ink", metavar=one_of("ink"), help="the print's tone against its ground, if misjudged")
 
+    add = parser.add_argument_group("if the contact is too thin or too full").add_argument
+    add(
+        "--threshold",
+        metavar="T",
+        help=f"the share of full ink that makes contact; lower takes more (default: {THRESHOLD})",
+    )
+
     add = parser.add_argument_group("length (default: a believable resolution tag)").add_argument
     add("--length-mm", metavar="L", help="the sole's length from heel to toe")
     add("--ppi", metavar="N", help="the scan's pixels an inch")
@@ -75,6 +84,7 @@ def run(args: argparse.Namespace) -> None:
     from shoemodel.scans.manifest import prepare_manifest
     from shoemodel.scans.prepare import prepare_with
     from shoemodel.scans.prepared import check_folder
+    from shoemodel.scans.refusal import RefusedScanError
 
     given = {option.name: getattr(args, option.name) for option in fields(Options)}
     if args.scan.suffix.casefold() in _TABLES:
@@ -83,7 +93,13 @@ def run(args: argparse.Namespace) -> None:
         return
     options = checked(**given)
     check_folder(args.output, filter(None, (args.scan, args.marks, options.mask)))
-    result = prepare_with(args.scan, args.marks, options)
+    try:
+        result = prepare_with(args.scan, args.marks, options)
+    except RefusedScanError as refusal:
+        message = refusal.saved_in(args.output)
+        if (args.output / "contact.png").exists():
+            message += f" The print in {args.output} is from an earlier run, and is unchanged."
+        raise InputError(message) from None
     result.save(args.output)
     record = result.record
     length = "unknown length"

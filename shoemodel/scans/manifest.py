@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from pathlib import Path
@@ -17,6 +18,7 @@ from shoemodel.data.shoes import Shoe, Shoes
 from shoemodel.errors import InputError, warn
 from shoemodel.scans.options import Options, checked
 from shoemodel.scans.prepare import prepare_with
+from shoemodel.scans.refusal import RefusedScanError, remove_pictures
 
 _OPTIONS = [option.name for option in fields(Options)]
 _COLUMNS = ["shoe", "scan", "marks", *_OPTIONS]
@@ -41,13 +43,18 @@ def prepare_manifest(
 ) -> dict[str, dict[str, Any]]:
     """Write the dataset, whole or not at all, and return each shoe's record.
 
-    ``defaults`` holds ``marks`` and options for the rows that leave them blank.
+    ``defaults`` holds ``marks`` and options for the rows that leave them blank. The pictures
+    of refused scans go into ``refused/``, beside any earlier dataset, which stays as it was.
     """
     entries = _read(Path(manifest), defaults)
     inputs = [Path(manifest), *(p for e in entries for p in (e.scan, e.marks, e.options.mask) if p)]
     for source in inputs:
         if source.resolve().is_relative_to(Path(output).resolve()):
             raise InputError(f"{output}: holds the input {source}. Name a new or empty folder.")
+    refused = Path(output, "refused")
+    remove_pictures(refused.glob("*.png"))
+    with suppress(OSError):  # it is absent, or holds files of the user's
+        refused.rmdir()
     shoes, records, failures = [], {}, []
     with dataset_folder(output, _EXTRAS) as folder:
         for name in _EXTRAS:
@@ -57,12 +64,14 @@ def prepare_manifest(
             try:
                 result = prepare_with(entry.scan, entry.marks, entry.options, entry.shoe)
                 if result.visible is not None:
-                    raise InputError(
+                    raise RefusedScanError(
                         f"{entry.scan}: is a partial print, and a dataset holds whole soles, on "
-                        "which blank means no contact. Delete the row."
+                        "which blank means no contact. Delete the row.",
+                        result.overlay,
                     )
             except InputError as error:
-                failures.append(f"{entry.place}: {error}")
+                seen = isinstance(error, RefusedScanError) and error.saved_in(refused, entry.shoe)
+                failures.append(f"{entry.place}: {seen or error}")
                 if len(failures) == _MOST_REPORTED:
                     break
                 continue
@@ -113,7 +122,7 @@ def _columns(table: Table) -> dict[str, list[Any]]:
         name = re.sub(r"[\s_-]+", "_", header.casefold()).strip("_")
         if name in columns:
             raise InputError(f"{table.path}: has two columns for {name}. Keep one.")
-        if name in ("length_mm", "ppi"):
+        if name in ("length_mm", "ppi", "threshold"):
             numbers = table.numbers(header, largest=20_000, required=False)[:, 0]
             columns[name] = [None if np.isnan(number) else float(number) for number in numbers]
         elif name in _COLUMNS:

@@ -10,6 +10,7 @@ from typing import Any
 from shoemodel.data.limits import SOLE_LENGTHS_MM
 from shoemodel.errors import InputError
 
+THRESHOLD = 0.42  # of full ink: the default for contact
 MM_PER_UNIT = {"mm": 1.0, "cm": 10.0, "inch": 25.4, "um": 0.001}
 CHOICES = {
     "foot": ("left", "right"),
@@ -17,6 +18,7 @@ CHOICES = {
     "marks_unit": ("px", *MM_PER_UNIT),
     "marks_orientation": ("shown", "stored"),
 }
+_RANGES = {"length_mm": SOLE_LENGTHS_MM, "ppi": (10.0, 20_000.0), "threshold": (0.05, 0.95)}
 _SYNONYMS = {"l": "left", "r": "right", "in": "inch", "pixel": "px", "pixels": "px"}
 _YES_OR_NO = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
 
@@ -39,6 +41,7 @@ class Options:
     marks_orientation: str | None = None
     y_up: bool = False
     label: tuple[str, ...] | None = None
+    threshold: float = THRESHOLD
 
     @property
     def mirror(self) -> bool:
@@ -84,8 +87,8 @@ def _parse(name: str, value: Any) -> Any:
             raise refuse("the names of two columns, as X,Y")
         return names
     numbers = _numbers(value)
-    if name in ("length_mm", "ppi"):
-        least, most = SOLE_LENGTHS_MM if name == "length_mm" else (10.0, 20_000.0)
+    if name in _RANGES:
+        least, most = _RANGES[name]
         if len(numbers) != 1 or not least <= numbers[0] <= most:
             raise refuse(f"a number from {least:g} to {most:g}")
         return numbers[0]

@@ -1,13 +1,15 @@
 """The picture of what was understood: the scan beside the print that came of it."""
 
 import io
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from shoemodel.data.frame import HEIGHT, WIDTH, Points
+from shoemodel.data.frame import HEIGHT, WIDTH, Mask, Points
 from shoemodel.data.shoes import Print
+from shoemodel.scans.contact import Tread
 from shoemodel.scans.image import Scan, resize
 from shoemodel.scans.outline import Floats
 from shoemodel.scans.sole import Sole
@@ -17,21 +19,42 @@ _CELL_PIXELS = np.array([5, 6])  # cells are not square
 _PANEL = (WIDTH * 5, HEIGHT * 6)
 _LINE_HEIGHT = 26
 _BLUE, _ORANGE, _GREEN, _RED = (0, 90, 181), (230, 140, 0), (0, 140, 90), (220, 30, 60)
-_GREY = (205, 205, 205)
+_GREY, _PURPLE = (205, 205, 205), (190, 40, 220)
 _MOST_NUMBERED = 200
 
 
-def draw_overlay(scan: Scan, sole: Sole, result: Print, caption: Sequence[str]) -> bytes:
+def draw_overlay(
+    scan: Scan, sole: Sole, tread: Tread, result: Print, caption: Sequence[str]
+) -> bytes:
     """A PNG of the scan, tinted by what was taken, and of the print in the frame."""
-    left, right = _scan_panel(scan, sole, result.marks), _print_panel(result)
+    left = _scan_panel(scan, sole, tread, result.marks)
+    return _page(left, _print_panel(tread, result.visible, result.marks), caption)
+
+
+def draw_refusal(
+    scan: Scan, sole: Sole | None, tread: Tread | None, pixels: Points, cause: str
+) -> bytes:
+    """The same for as much as was found. ``pixels`` are the marks, in the scan."""
+    points = apply(np.linalg.inv(scan.to_scan), pixels)
+    if sole is None or tread is None:
+        left, right = Image.fromarray(_tones(scan).astype(np.uint8)), Image.new("RGB", (0, 0))
+        _circle(left, points * np.array(left.size) / scan.grey.shape[::-1])
+    else:
+        marks = apply(sole.to_grid, points)
+        left, right = _scan_panel(scan, sole, tread, marks), _print_panel(tread, None, marks)
+    return _page(left, right, ["REFUSED: this is not a result.", *textwrap.wrap(cause, 90)])
+
+
+def _page(left: Image.Image, right: Image.Image, caption: Sequence[str]) -> bytes:
     key = [
         ("blue: the sole", _BLUE),
+        ("purple: no contact", _PURPLE),
         ("orange: ink left out", _ORANGE),
         ("red: marks", _RED),
         ("green: the frame", _GREEN),
         ("grey: not seen", (110, 110, 110)),
     ]
-    width = max(left.width + right.width + 20, 900)
+    width = max(left.width + right.width + 20, 1020)
     top = _LINE_HEIGHT * (len(caption) + 1) + 14
     page = Image.new("RGB", (width, top + _PANEL[1]), "white")
     page.paste(left, (0, top))
@@ -47,15 +70,27 @@ def draw_overlay(scan: Scan, sole: Sole, result: Print, caption: Sequence[str]) 
     return content.getvalue()
 
 
-def _scan_panel(scan: Scan, sole: Sole, marks: Points) -> Image.Image:
+def _tones(scan: Scan) -> np.ndarray:
+    """The scan in RGB, at the panel's size."""
+    zoom = _PANEL[1] / max(scan.grey.shape)
+    shape = tuple(max(1, round(side * zoom)) for side in scan.grey.shape)
+    return np.repeat(255 * resize(scan.grey, shape)[..., None], 3, axis=2)
+
+
+def _scan_panel(scan: Scan, sole: Sole, tread: Tread, marks: Points) -> Image.Image:
     rows, columns = scan.grey.shape
-    zoom = _PANEL[1] / max(rows, columns)
-    shape = (max(1, round(rows * zoom)), max(1, round(columns * zoom)))
-    colours = np.repeat(255 * resize(scan.grey, shape)[..., None], 3, axis=2)
-    inked = (2 * sole.inked - 0.3).clip(0, 1)
+    colours = _tones(scan)
+    shape = colours.shape[:2]
+    inked = np.maximum((2 * sole.inked - 0.3).clip(0, 1), 0.5 * tread.strokes)
+    lost = np.asarray(
+        Image.fromarray(tread.lost).transform(
+            (columns, rows), Image.Transform.AFFINE, sole.to_grid[:2].ravel().tolist()
+        )
+    )
     tints = (
         (0.6 * ~sole.sheet, _GREY),
         (0.8 * inked * sole.taken, _BLUE),
+        (0.9 * (tread.traces & lost), _PURPLE),
         (0.9 * inked * ~sole.taken, _ORANGE),
     )
     for strength, colour in tints:
@@ -66,23 +101,20 @@ def _scan_panel(scan: Scan, sole: Sole, marks: Points) -> Image.Image:
     return panel
 
 
-def _print_panel(result: Print) -> Image.Image:
+def _print_panel(tread: Tread, visible: Mask | None, marks: Points) -> Image.Image:
     colours = np.full((HEIGHT, WIDTH, 3), 255, np.uint8)
-    if result.visible is not None:
-        colours[~result.visible] = _GREY
-    colours[result.contact] = 40
+    if visible is not None:
+        colours[~visible] = _GREY
+    colours[tread.lost] = _PURPLE
+    colours[tread.contact] = 40
     panel = Image.fromarray(colours[::-1]).resize(_PANEL, Image.Resampling.NEAREST)
     across, up = _CELL_PIXELS
-    _annotate(panel, np.array([[across, 0, 0], [0, -up, _PANEL[1]], [0, 0, 1]]), result.marks)
+    _annotate(panel, np.array([[across, 0, 0], [0, -up, _PANEL[1]], [0, 0, 1]]), marks)
     return panel
 
 
 def _annotate(panel: Image.Image, to_panel: Floats, marks: Points) -> None:
-    pen, font = ImageDraw.Draw(panel), ImageFont.load_default(17)
-
-    def write(x: float, y: float, words: str, colour: tuple[int, int, int], anchor: str) -> None:
-        pen.text((x, y), words, colour, font, anchor, stroke_width=2, stroke_fill="white")
-
+    pen = ImageDraw.Draw(panel)
     frame = apply(to_panel, np.array([[0, 0], [WIDTH, 0], [WIDTH, HEIGHT], [0, HEIGHT], [0, 0]]))
     pen.line(frame.ravel().tolist(), _GREEN, 3)
     for end, name, outward in zip(ENDS, ("heel", "toe"), (-4, 4), strict=True):
@@ -90,9 +122,22 @@ def _annotate(panel: Image.Image, to_panel: Floats, marks: Points) -> None:
         pen.line(tick[:2].ravel().tolist(), _GREEN, 2)
         x, y = np.clip(tick[2], 20, np.array(panel.size) - 20)
         if np.hypot(*(tick[2] - [x, y])) < 60:  # not for an end that is far off the scan
-            write(x, y, name, _GREEN, "mm")
-    for number, (x, y) in enumerate(apply(to_panel, marks), 1):
+            _write(pen, x, y, name, _GREEN, "mm")
+    _circle(panel, apply(to_panel, marks))
+
+
+def _circle(panel: Image.Image, marks: Points) -> None:
+    pen = ImageDraw.Draw(panel)
+    # A mark that is off the panel is drawn at its edge, to show which way it lies.
+    for number, (x, y) in enumerate(np.clip(marks, 0, panel.size), 1):
         pen.circle((x, y), 9, outline="white", width=5)
         pen.circle((x, y), 8, outline=_RED, width=3)
         if len(marks) <= _MOST_NUMBERED:
-            write(x + 12, y, str(number), _RED, "lm")
+            _write(pen, x + 12, y, str(number), _RED, "lm")
+
+
+def _write(
+    pen: ImageDraw.ImageDraw, x: float, y: float, words: str, colour: tuple[int, ...], anchor: str
+) -> None:
+    font = ImageFont.load_default(17)
+    pen.text((x, y), words, colour, font, anchor, stroke_width=2, stroke_fill="white")

@@ -10,24 +10,29 @@ from scipy import ndimage
 from shoemodel._version import __version__
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.files.hashes import hashes_by_name
-from shoemodel.data.frame import HEEL_Y, SHAPE, TOE_Y, Mask
+from shoemodel.data.frame import HEEL_Y, SHAPE, TOE_Y, Mask, Points
 from shoemodel.data.shoes import Print
 from shoemodel.errors import InputError, warn
-from shoemodel.scans import doubts, transform
+from shoemodel.scans import doubts, edges, transform
+from shoemodel.scans.contact import Tread, read_tread
 from shoemodel.scans.image import Scan, read_scan, resize
 from shoemodel.scans.length import Length, measure
+from shoemodel.scans.marks.drawn import Drawn
 from shoemodel.scans.marks.place import Target, place_marks
 from shoemodel.scans.marks.read import read_marks
-from shoemodel.scans.options import Options, checked
+from shoemodel.scans.options import THRESHOLD, Options, checked
 from shoemodel.scans.outline import points_of
-from shoemodel.scans.overlay import draw_overlay
+from shoemodel.scans.overlay import draw_overlay, draw_refusal
 from shoemodel.scans.prepared import PreparedPrint
+from shoemodel.scans.reference import CELL, reference
+from shoemodel.scans.refusal import RefusedScanError
 from shoemodel.scans.sheets import hull_of
 from shoemodel.scans.sole import Sole, find_sole, place_sole, room_for_sole
 
 _LEAST_LENGTH = 100  # pixels: below this a cell would be much less than a pixel
 _LEAST_CONTACT = 20  # cells
 _MOST_UNSEEN = 0.03  # of a usual sole, for a print to count as whole
+_NARROWEST = 0.26  # of its length: no sole of JESA's is narrower
 _MOST_SHORTFALL = 12  # cells between the contact and a given heel or toe, likewise
 
 
@@ -42,6 +47,7 @@ def prepare(
     crop: Sequence[float] | None = None,
     mask: PathLike | None = None,
     ink: str | None = None,
+    threshold: float = THRESHOLD,
     length_mm: float | None = None,
     ppi: float | None = None,
     marks_unit: str | None = None,
@@ -65,12 +71,18 @@ def prepare(
         crop: ``(left, top, right, bottom)`` of the part to use.
         mask: an image of the scan's size, black over the part to use.
         ink: "dark" or "light", if the print's tone against its ground is misjudged.
+        threshold: the share of full ink from which a cell is contact, 0.05 to 0.95. Fine or
+            faint tread is held to this share of the ink about it. Lower takes more.
         length_mm, ppi: the sole's length or the scan's resolution, in place of its tag.
         marks_unit: "px", "mm", "cm", "inch" or "um".
         marks_columns: the names of the x and y columns.
         marks_orientation: "shown" or "stored": whether the marks follow the orientation tag.
         y_up: the marks count y from the bottom.
         label: take only the marks with this label, or with one of these.
+
+    Raises:
+        InputError: on bad input. If the scan was read, the error's ``save(folder)`` writes a
+            picture of what was seen, and its ``picture`` holds that PNG.
     """
     options = checked(
         foot=foot,
@@ -80,6 +92,7 @@ def prepare(
         crop=crop,
         mask=mask,
         ink=ink,
+        threshold=threshold,
         length_mm=length_mm,
         ppi=ppi,
         marks_unit=marks_unit,
@@ -88,7 +101,11 @@ def prepare(
         y_up=y_up,
         label=label,
     )
-    return prepare_with(Path(scan), None if marks is None else Path(marks), options)
+    try:
+        return prepare_with(Path(scan), None if marks is None else Path(marks), options)
+    except RefusedScanError as refusal:
+        refusal.add_note("This error's save(folder) writes a picture of what was seen.")
+        raise
 
 
 def prepare_with(
@@ -96,28 +113,34 @@ def prepare_with(
 ) -> PreparedPrint:
     """``prepare``, from checked options. ``shoe`` picks this scan's rows from a shared table."""
     names = [path.name] if shoe is None else [path.name, shoe]
-    drawn = marks_path and read_marks(marks_path, path, names, options)
+    drawn = read_marks(marks_path, path, names, options) if marks_path else None
     scan = read_scan(path, options.crop)
-    sole, contact = _locate(scan, options)
-    to_grid = sole.to_grid @ np.linalg.inv(scan.to_scan)
-    seen = transform.to_cells(sole.sheet, sole.to_grid) > 0.5
-    notes = doubts.about_placement(scan, sole, options, seen)
-    visible = _visible(scan, contact, seen, options, notes)
-    if options.heel is not None and visible is None:
-        notes += doubts.about_given_ends(scan, contact, options)
-    length = measure(scan, to_grid, options, notes)
-    notes += doubts.about_surface(scan, contact, visible)
-    points = np.empty((0, 2))
+    allowed = np.ones(scan.grey.shape, bool) if options.mask is None else _mask(scan, options)
+    inputs = [source for source in (path, marks_path, options.mask) if source is not None]
+    sole, tread, points = None, None, np.empty((0, 2))
+    notes: list[str] = []
     try:
+        sole = _locate(scan, allowed, options)
+        tread = read_tread(
+            sole.inked, sole.taken, sole.grain, sole.to_grid, sole.length, options.threshold
+        )
+        contact, visible = tread.contact, _judge(scan, sole, tread, options, notes)
+        to_grid = sole.to_grid @ np.linalg.inv(scan.to_scan)
+        length = measure(scan, to_grid, options, notes)
+        notes += doubts.about_surface(scan, contact, visible)
         if marks_path and drawn:
             notes += drawn.notes
             target = Target(scan, to_grid, contact, visible, length.ppi)
             points = place_marks(marks_path, drawn, target, options, notes)
+            notes += doubts.about_marks(scan, sole, tread, points)
+    except InputError as error:
+        cause = _without_folders(str(error), inputs)
+        picture = draw_refusal(scan, sole, tread, _as_pixels(drawn, scan, options), cause)
+        raise RefusedScanError(str(error), picture) from None
     finally:  # a doubt about the sole may be why its marks were refused
         for note in notes:
             warn(note)
 
-    inputs = [source for source in (path, marks_path, options.mask) if source is not None]
     sources = hashes_by_name(inputs)
     warnings = [_without_folders(note, inputs) for note in notes]
     result = Print(contact, points, length.mm, visible, sources, warnings)
@@ -130,6 +153,7 @@ def prepare_with(
         "toe": toe,
         "flipped": options.mirror,
         "ink": "light" if sole.light_on_dark else "dark",
+        "threshold": options.threshold,
         "partial": visible is not None,
         "marks": len(points),
         "marks_format": drawn.tool if drawn else None,
@@ -140,15 +164,13 @@ def prepare_with(
         "shoemodel": __version__,
     }
     caption = _caption(options, length, len(points), len(notes))
-    return PreparedPrint(result, record, draw_overlay(scan, sole, result, caption), inputs)
+    return PreparedPrint(result, record, draw_overlay(scan, sole, tread, result, caption), inputs)
 
 
-def _locate(scan: Scan, options: Options) -> tuple[Sole, Mask]:
-    allowed = np.ones(scan.grey.shape, bool) if options.mask is None else _mask(scan, options)
+def _locate(scan: Scan, allowed: Mask, options: Options) -> Sole:
     light = None if options.ink is None else options.ink == "light"
     if options.heel is None or options.toe is None:
         sole = find_sole(scan.grey, allowed, options.mirror, light)
-        where, remedy = "", "Check the image, or give --crop, --ink, or --heel and --toe."
     else:
         ends = transform.apply(np.linalg.inv(scan.to_scan), np.array([options.heel, options.toe]))
         if np.hypot(*(ends[1] - ends[0])) < _LEAST_LENGTH:
@@ -157,15 +179,46 @@ def _locate(scan: Scan, options: Options) -> tuple[Sole, Mask]:
                 "in pixels, and --crop if the sole is a small part of the scan."
             )
         sole = place_sole(scan.grey, allowed, options.mirror, light, ends)
+    if sole is None:
+        raise _no_print(scan, options)
+    return sole
+
+
+def _no_print(scan: Scan, options: Options) -> InputError:
+    where, remedy = "", "Check the image, or give --crop, --ink, or --heel and --toe."
+    if options.heel is not None:
         where, remedy = " between --heel and --toe", "Give them as X,Y pixels from the top left."
-    if sole is None or (contact := sole.contact()).sum() < _LEAST_CONTACT:
-        raise InputError(f"{scan.path}: no print was found{where}. {remedy}")
+    if options.threshold > THRESHOLD:
+        remedy += f" A --threshold below {options.threshold:g} takes more of the ink."
+    return InputError(f"{scan.path}: no print was found{where}. {remedy}")
+
+
+def _judge(scan: Scan, sole: Sole, tread: Tread, options: Options, notes: list[str]) -> Mask | None:
+    """Refuse what is no print, note the doubts about the rest, and return its visible part."""
+    if tread.contact.sum() < _LEAST_CONTACT:
+        raise _no_print(scan, options)
     if sole.length < _LEAST_LENGTH:
         raise InputError(
             f"{scan.path}: the most sole-like ink is too small to be read. Give a larger scan, or "
             "--crop round the sole."
         )
-    return sole, contact
+    notes += doubts.about_placement(scan, sole, tread, options)
+    notes += doubts.about_ink(scan, sole, tread, options)
+    visible = _visible(scan, sole, tread, options, notes)
+    if options.heel is not None and visible is None:
+        notes += doubts.about_given_ends(scan, tread.contact, options)
+    return visible
+
+
+def _as_pixels(drawn: Drawn | None, scan: Scan, options: Options) -> Points:
+    """Where the marks fall in the scan, for a refusal's picture. None if they are not pixels."""
+    if drawn is None or not drawn.marks or (options.marks_unit or drawn.unit or "px") != "px":
+        return np.empty((0, 2))
+    stored = options.marks_orientation == "stored"
+    points = drawn.points
+    if options.y_up:
+        points = points * [1, -1] + [0, scan.size[0 if stored and scan.swaps_axes else 1]]
+    return scan.from_stored(points) if stored else points
 
 
 def _mask(scan: Scan, options: Options) -> Mask:
@@ -177,10 +230,12 @@ def _mask(scan: Scan, options: Options) -> Mask:
 
 
 def _visible(
-    scan: Scan, contact: Mask, seen: Mask, options: Options, notes: list[str]
+    scan: Scan, sole: Sole, tread: Tread, options: Options, notes: list[str]
 ) -> Mask | None:
     """The part of the frame in which blank means no contact. None for a whole print."""
-    usual = room_for_sole(points_of(np.ones(SHAPE, bool)), spread=0).reshape(SHAPE)
+    contact, seen = tread.contact, transform.to_cells(sole.sheet, sole.to_grid) > 0.5
+    cells = points_of(np.ones(SHAPE, bool))
+    usual = room_for_sole(cells, spread=0).reshape(SHAPE)
     if options.heel is not None and options.mask is None:
         rows, seen_rows = (np.flatnonzero(part.any(axis=1)) for part in (contact, seen & usual))
         ends = (seen_rows[0], seen_rows[-1]) if len(seen_rows) else (HEEL_Y, TOE_Y)
@@ -190,6 +245,10 @@ def _visible(
                 f"{scan.path}: the print stops short of --heel or --toe, so it is taken as "
                 "partial, and visible only within its outline. --mask sets that part exactly."
             )
+    if options.mask is None and not edges.cuts(sole, tread):
+        # The ink ends before the sheet does, so what a tight crop lacks at the sides is bare.
+        across = abs(cells[:, 0] - reference().centre_x).reshape(SHAPE) * CELL[0]
+        usual &= across < _NARROWEST / 2
     whole = (usual & ~seen).sum() <= (0 if options.mask else _MOST_UNSEEN) * usual.sum()
     return None if whole else seen | contact
 

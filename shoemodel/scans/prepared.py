@@ -15,6 +15,7 @@ from shoemodel.data.frame import Points
 from shoemodel.data.shoes import Print, as_points
 from shoemodel.errors import InputError
 from shoemodel.scans.outline import Floats
+from shoemodel.scans.refusal import remove_pictures
 from shoemodel.scans.transform import apply
 
 FILES = ("contact.png", "marks.csv", "overlay.png", "print.json", "visible.png")
@@ -51,6 +52,8 @@ class PreparedPrint(Print):
         save_print(self, folder)
         with atomic_file(folder / "print.json") as temporary:
             temporary.write_text(self.record_json(), encoding="utf-8")
+        stale = folder.glob("refused*.png")
+        remove_pictures(path for path in stale if path.resolve() not in self._inputs)
 
     def record_json(self) -> str:
         return json.dumps(self.record, indent=2) + "\n"

@@ -7,8 +7,11 @@ import numpy as np
 from scipy import ndimage
 
 from shoemodel.data.frame import Mask, Points
-from shoemodel.scans import ink, transform
+from shoemodel.scans import ink, strays, transform
+from shoemodel.scans.completion import completed
+from shoemodel.scans.contact import SMOOTHING, grain_of, strokes_of
 from shoemodel.scans.image import Grey, resize
+from shoemodel.scans.options import THRESHOLD
 from shoemodel.scans.outline import DIRECTIONS, Floats, Outlines, points_of
 from shoemodel.scans.pieces import USUAL_MISFIT, Choice, choose_sole, large_pieces, shape_cost
 from shoemodel.scans.reference import CELL, reference, silhouette
@@ -22,10 +25,7 @@ from shoemodel.scans.sheets import (
     roughness,
 )
 
-# Ink is averaged before any threshold is applied, so that resolution does not matter.
-CONTACT_SHARE = 0.42  # of full ink
-_FAINT_SHARE = 0.22  # from this share, ink helps to show where the sole is
-SMOOTHING = 0.3  # cell widths
+_FAINT_SHARE = 0.22  # of full ink: from this share, ink helps to show where the sole is
 _SEARCH_SIDE = 480  # pixels of the scan's long side, while sheets are compared
 _SOLE_PIXELS = 500  # pixels of the sole's length, while its outline is settled
 _MOST_OF_SHEET = 0.85  # above this, the "sheet" is a plain sole and the "ink" its grooves
@@ -46,6 +46,8 @@ class Sole:
     taken: Mask  # the part of the image that is taken for the sole
     sheet: Mask
     light_on_dark: bool
+    grain: float  # the share of full ink that the bare sheet reaches
+    strays: Mask | None = None  # streaks and rulers, which are known not to be tread
     misfit: float | None = None
     toe_log_odds: float | None = None
     arch_log_odds: float | None = None
@@ -58,8 +60,10 @@ class Sole:
         """In working pixels."""
         return 1 / float(np.linalg.norm(self.to_grid[:2, 0] * CELL))
 
-    def contact(self) -> Mask:
-        return _contact(self.inked * self.taken, self.to_grid)
+    @property
+    def left_out(self) -> Mask:
+        """The part of the image that is neither the sole nor a known streak or ruler."""
+        return ~self.taken if self.strays is None else ~self.taken & ~self.strays
 
 
 def find_sole(grey: Grey, allowed: Mask, mirror: bool, light: bool | None) -> Sole | None:
@@ -87,13 +91,27 @@ def find_sole(grey: Grey, allowed: Mask, mirror: bool, light: bool | None) -> So
     if not level:
         return None
     inked, density = contrast / level, smooth / level
+    region = resize(sheet.region, grey.shape) > 0.5
+    grain = grain_of(inked, region & (resize(within, grey.shape) < 0.5), length)
+    cover = _smooth(resize(strokes_of(inked, length, grain), shape), length * zoom)
     choice = choose_sole(density > _FAINT_SHARE, length * zoom)
     if choice is None:
         return None
+    rulers = strays.rulers_beside(cover > _FAINT_SHARE, choice)
+    streaks = strays.streaks((np.maximum(density, cover) > _FAINT_SHARE) & ~rulers, choice.outline)
+    stray = rulers | strays.grown(streaks, 1.5)
+    density, cover = density * ~stray, cover * ~stray
+    if (stray & choice.ink).any():
+        choice = choose_sole(density > _FAINT_SHARE, length * zoom) or choice
+    choice = completed(choice, density > _FAINT_SHARE, cover > _FAINT_SHARE)
+    hull = hull_of(choice.ink)
+    stray = rulers | (stray & ~hull)
+    apart = _apart((density > _FAINT_SHARE) & ~choice.ink, hull)
     taken = _widen(choice.ink, _MARGIN * length * zoom, grey.shape)
+    taken &= resize(stray | apart, grey.shape) < 0.5
     to_choice = np.diag([shape[1] / grey.shape[1], shape[0] / grey.shape[0], 1])
 
-    outline = _steady_outline(density * choice.ink)
+    outline = _steady_outline(np.maximum(density, cover) * choice.ink)
 
     def laid(turn: bool, mirrored: bool) -> Floats:
         norm = reference()
@@ -108,13 +126,21 @@ def find_sole(grey: Grey, allowed: Mask, mirror: bool, light: bool | None) -> So
         ]
     )
     toe, arch = reference().log_odds(views)
-    region = resize(sheet.region, grey.shape) > 0.5
-    to_grid = laid(toe < 0, mirror) @ to_choice
-    beside = _widen(choice.ink, _CLOSE * length * zoom, shape) & ~hull_of(choice.ink)
-    crowded = bool((density[beside] > CONTACT_SHARE).sum() > (_CLOSE / 2 * length * zoom) ** 2)
-    verdicts = (choice.misfit, abs(toe), arch, _has_rival(density > _FAINT_SHARE, choice))
+    beside = strays.grown(hull, _CLOSE * length * zoom) & ~hull
     return Sole(
-        to_grid, inked, taken, region, sheet.light_on_dark, *verdicts, choice.speckled, crowded
+        laid(toe < 0, mirror) @ to_choice,
+        inked,
+        taken,
+        region,
+        sheet.light_on_dark,
+        grain,
+        strays=resize(stray, grey.shape) > 0.1,
+        misfit=choice.misfit,
+        toe_log_odds=abs(toe),
+        arch_log_odds=arch,
+        has_rival=_has_rival(density > _FAINT_SHARE, choice),
+        speckled=choice.speckled,
+        crowded=bool((density[beside] > THRESHOLD).sum() > (_CLOSE / 2 * length * zoom) ** 2),
     )
 
 
@@ -135,11 +161,13 @@ def place_sole(
     if not level:
         return None
     inked = contrast / level
-    pieces = large_pieces(smooth > _FAINT_SHARE * level, length, room)
+    grain = grain_of(inked, region & ~room, length)
+    cover = _smooth(strokes_of(inked, length, grain).astype(np.float32), length)
+    pieces = large_pieces(np.maximum(smooth / level, cover) > _FAINT_SHARE, length, room)
     if not pieces.any():
         return None
     taken = _widen(pieces, _MARGIN * length, grey.shape) & room
-    return Sole(to_grid, inked, taken, region, sheet.light_on_dark)
+    return Sole(to_grid, inked, taken, region, sheet.light_on_dark, grain)
 
 
 def room_for_sole(points: Points, spread: float = 1.0) -> Mask:
@@ -150,7 +178,7 @@ def room_for_sole(points: Points, spread: float = 1.0) -> Mask:
 
 
 def _contact(inked: np.ndarray, to_grid: Floats) -> Mask:
-    return transform.to_cells(inked, to_grid, SMOOTHING) > CONTACT_SHARE
+    return transform.to_cells(inked, to_grid, SMOOTHING) > THRESHOLD
 
 
 def _smooth(contrast: Grey, length: float) -> Grey:
@@ -165,6 +193,13 @@ def _steady_outline(density: Grey) -> Outlines:
     rims = [points_of(_rim(density > share)) for share in shares if share < density.max()]
     reach = np.mean([(rim @ DIRECTIONS.T).max(axis=0) for rim in rims], axis=0)
     return Outlines.from_reach(reach[None] + 0.5)
+
+
+def _apart(left_out: Mask, hull: Mask) -> Mask:
+    """Pieces that reach far from the sole: their near edges are no fringe of its tread."""
+    labels, _ = ndimage.label(left_out, np.ones((3, 3)))
+    far = ~strays.grown(hull, _CLOSE * _SOLE_PIXELS)
+    return strays.grown(left_out & np.isin(labels, labels[far]), 1.5) & ~hull
 
 
 def _widen(pieces: Mask, margin: float, shape: tuple[int, ...]) -> Mask:
