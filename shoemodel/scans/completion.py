@@ -12,8 +12,9 @@ from shoemodel.scans.strays import grown
 
 # Lengths are shares of the sole's length.
 _SMALLEST_STUD = 0.006
-_FARTHEST_STUD = 0.05
-_FAINT_GAP = 0.012
+_LEAST_ADDED = 0.015  # a cluster with less than this squared could be a few specks of dust
+_FARTHEST_STUD = 0.07
+_FAINT_GAP, _STUD_GAP = 0.012, 0.1
 _FAINT_SLACK, _STUD_SLACK = 1.0, 4.0  # log probability that the outline may lose by each
 
 
@@ -35,14 +36,16 @@ def completed(choice: Choice, plain: Mask, faint: Mask) -> Choice:
     near = np.bincount(labels.ravel(), grown(hull_of(choice.ink), _FARTHEST_STUD * length).ravel())
     studs = (areas >= (_SMALLEST_STUD * length) ** 2) & (near > areas / 2)
     studs[0] = False
-    return _with_those_that_suit(choice, studs[labels], 2 * _FARTHEST_STUD, _STUD_SLACK)
+    return _with_those_that_suit(choice, studs[labels], _STUD_GAP, _STUD_SLACK)
 
 
 def _with_those_that_suit(choice: Choice, extra: Mask, gap: float, slack: float) -> Choice:
     """Try each cluster of ``extra``, the largest first."""
-    labels = ndimage.label(grown(extra, gap * choice.outline.size[0, 1] / 2))[0] * extra
+    length = choice.outline.size[0, 1]
+    labels = ndimage.label(grown(extra, gap * length / 2))[0] * extra
     areas = np.bincount(labels.ravel())[1:]
-    for label in np.argsort(-areas, kind="stable")[:20] + 1:
+    large = (areas >= (_LEAST_ADDED * length) ** 2).sum()
+    for label in np.argsort(-areas, kind="stable")[: min(large, 20)] + 1:
         cluster = labels == label
         outline = Outlines.around(np.vstack([choice.outline.corners[0], points_of(cluster)]))
         misfit = reference().misfit(outline)[0]

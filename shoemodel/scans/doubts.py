@@ -18,7 +18,7 @@ GIVE_ENDS = "give --heel X,Y and --toe X,Y"
 _RARE_OUTLINE, _ODD_OUTLINE, _NO_SOLE = 30.0, 55.0, 120.0
 _SURE_OF_TOE = 2.0
 _SURE_OF_ARCH = 1.5
-_BARE_TIP, _THIN_TIP = 0.22, 0.5  # of the ink in the sole's mean row
+_BARE_TIP, _THIN_TIP = 0.25, 0.5  # of the ink in the sole's mean row
 _BLUNT = 12.0
 _MOST_LOST = 0.1  # of the inked cells
 _MOST_DUST = 0.03  # of the ground's cells
@@ -36,7 +36,9 @@ def about_placement(scan: Scan, sole: Sole, tread: Tread, options: Options) -> l
         return []
     remedy = f"If the print is partial, {GIVE_ENDS}; if other things are near it, --crop or --mask."
     # Part of a partial print can be cut to something like a sole, by leaving out the rest.
-    if sole.misfit > (_ODD_OUTLINE if sole.crowded or sole.has_rival else _NO_SOLE):
+    cuts = edges.cuts(sole, tread)
+    more = sole.crowded or sole.has_rival or edges.ENDS.keys() & cuts
+    if sole.misfit > (_ODD_OUTLINE if more else _NO_SOLE):
         raise InputError(f"{scan.path}: nothing in it has the outline of a whole sole. {remedy}")
     doubts = []
     if sole.misfit > _ODD_OUTLINE:
@@ -65,17 +67,16 @@ def about_placement(scan: Scan, sole: Sole, tread: Tread, options: Options) -> l
         )
     elif wrong_arch:
         doubts.append(f"{_other_foot(options)} If overlay.png shows it upside down, {GIVE_ENDS}.")
-    doubts += _about_edges(sole, tread, sole.misfit)
+    doubts += _about_edges(sole, tread, sole.misfit, cuts)
     return [f"{scan.path}: {doubt}" for doubt in doubts]
 
 
-def _about_edges(sole: Sole, tread: Tread, misfit: float) -> list[str]:
-    doubts, cuts = [], edges.cuts(sole, tread)
-    least_ink = _THIN_TIP if misfit > _RARE_OUTLINE else _BARE_TIP
+def _about_edges(sole: Sole, tread: Tread, misfit: float, cuts: list[str]) -> list[str]:
+    doubts = []
     for end in edges.ENDS:
         if end in cuts:
             cause = f"the print runs off the sheet at the {end}"
-        elif edges.tip_ink(sole, end) < least_ink or edges.bluntness(tread.contact, end) > _BLUNT:
+        elif _is_unfinished(edges.tip_ink(sole, end), edges.bluntness(tread.contact, end), misfit):
             cause = f"the end taken for the {end} may not have printed in full"
         else:
             continue
@@ -86,6 +87,12 @@ def _about_edges(sole: Sole, tread: Tread, misfit: float) -> list[str]:
             f"overlay.png; if so, {GIVE_ENDS}."
         )
     return doubts
+
+
+def _is_unfinished(ink: float, bluntness: float, misfit: float) -> bool:
+    """An end is nearly bare, or plainly blunt, or both thinly inked and oddly shaped."""
+    odd = bluntness > _BLUNT / 2 or misfit > _RARE_OUTLINE
+    return ink < (_THIN_TIP if odd else _BARE_TIP) or bluntness > _BLUNT
 
 
 def about_ink(scan: Scan, sole: Sole, tread: Tread, options: Options) -> list[str]:

@@ -22,7 +22,7 @@ _SHEET_EDGE = 0.004
 _SOLE_PIXELS = 300
 _HALF_WIDTH = 0.17
 _FARTHEST = 0.35
-_SPECK = 0.007
+_SPECK = 0.008
 
 
 def cuts(sole: Sole, tread: Tread) -> list[str]:
@@ -63,13 +63,13 @@ def ink_beyond(sole: Sole, tread: Tread) -> list[str]:
     length = sole.length * zoom
     left_out = sole.left_out
     # Traces count only as the sole's own ink fading out: farther off they are smudges.
-    adjoining = grown(resize(sole.taken, shape) > 0.5, _TIP * length / 2)
+    adjoining = grown(resize(sole.taken, shape) > 0.5, _TIP * length)
     ink = (resize(tread.strokes & left_out & (sole.inked > 0.3), shape) > 0.25) | (
-        (resize(tread.traces & left_out, shape) > 0.25) & adjoining
+        (ndimage.uniform_filter(resize(tread.traces & left_out, shape), 5) > 0.2) & adjoining
     )
     pieces, _ = ndimage.label(ink, np.ones((3, 3)))
     ink &= np.bincount(pieces.ravel())[pieces] >= (_SPECK * length) ** 2
-    cluster = ndimage.label(grown(ink, 0.01 * length))[0][ink]
+    cluster = ndimage.label(grown(ink, 0.015 * length))[0][ink]
     x, y = _from_middle(sole, points_of(ink) / zoom).T
     found = []
     for end, way in ENDS.items():
@@ -81,7 +81,8 @@ def ink_beyond(sole: Sole, tread: Tread) -> list[str]:
             & (np.bincount(cluster, abs(x) > _HALF_WIDTH) < 0.2 * np.bincount(cluster))[cluster]
         )
         # The farther off it is, the more ink it takes to raise a doubt.
-        if (1 / ((0.01 + 0.15 * gap[own]) * length) ** 2).sum() > 1:
+        distance = np.hypot(gap, (abs(x) - _HALF_WIDTH / 3).clip(0))[own]
+        if (1 / ((0.01 + 0.12 * distance) * length) ** 2).sum() > 1:
             found.append(end)
     return found
 

@@ -61,7 +61,7 @@ def _ground(tone: Grey, inside: Mask, even: Mask, printed: Mask, length: float) 
     for _ in range(2):
         contrast = 1 - tone / np.maximum(ground, 1e-3)
         level = full_ink(contrast[printed])
-        blank = contrast <= max(0.12 * level, np.percentile(contrast[inside], 25))
+        blank = contrast <= max(0.07 * level, np.percentile(contrast[inside], 25))
         shaded = even & (contrast <= 0.6 * level)
         ground = _spread(tone, inside & (blank | shaded), 0.012 * side, ground)
     return ground

@@ -97,7 +97,9 @@ def find_sole(grey: Grey, allowed: Mask, mirror: bool, light: bool | None) -> So
     choice = choose_sole(density > _FAINT_SHARE, length * zoom)
     if choice is None:
         return None
+    # A ruler's edge shows best in its ticks if it is dark, and in its rim if it is pale.
     rulers = strays.rulers_beside(cover > _FAINT_SHARE, choice)
+    rulers |= strays.rulers_beside(density > _FAINT_SHARE / 3, choice)
     streaks = strays.streaks((np.maximum(density, cover) > _FAINT_SHARE) & ~rulers, choice.outline)
     stray = rulers | strays.grown(streaks, 1.5)
     density, cover = density * ~stray, cover * ~stray
@@ -119,9 +121,10 @@ def find_sole(grey: Grey, allowed: Mask, mirror: bool, light: bool | None) -> So
             outline, turn=turn, mirror=mirrored, centre_x=norm.centre_x, lean=norm.lean
         )
 
+    shown = choice.ink | ((cover > _FAINT_SHARE / 2) & hull)
     views = np.array(
         [
-            [silhouette(_contact(choice.ink, laid(turn, m))) for m in (mirror, not mirror)]
+            [silhouette(_contact(shown, laid(turn, m))) for m in (mirror, not mirror)]
             for turn in (False, True)
         ]
     )
@@ -215,7 +218,23 @@ def _shrink(grey: Grey, allowed: Mask) -> tuple[Grey, Mask]:
 def _best(grey: Grey, sheets: list[Sheet], share: float) -> _Candidate | None:
     """The best sole on any sheet, in the ink above this share of full ink."""
     found = [candidate for sheet in sheets if (candidate := _search(grey, sheet, share))]
-    return _cut_off_rulers(grey, min(found, key=itemgetter(0)), share) if found else None
+    if not found:
+        return None
+    best = min(found, key=itemgetter(0))
+    if found[-1][1].is_whole_scan and _is_clipped(best, found[-1]):
+        best = found[-1]
+    return _cut_off_rulers(grey, best, share)
+
+
+def _is_clipped(part: _Candidate, whole: _Candidate) -> bool:
+    """Whether a sheet cuts through its sole, as when a tight crop splits the ground in corners."""
+    (_, sheet, choice), (_, scan, rival) = part, whole
+    cut = strays.grown(choice.ink, 2) & rival.ink & scan.region & ~sheet.region
+    return bool(
+        cut.sum() > 0.05 * choice.outline.size.max()
+        and rival.misfit < max(choice.misfit, USUAL_MISFIT / 2)
+        and rival.outline.area[0] < 1.2 * choice.outline.area[0]
+    )
 
 
 def _search(grey: Grey, sheet: Sheet, share: float) -> _Candidate | None:

@@ -17,7 +17,7 @@ _SHORTEST_STREAK = 0.02
 _LONG_STREAK = 0.25  # no lone rib is straight for so long
 _SHORTEST_RULER = 0.2
 _WIDEST_RULER = 0.15
-_CHEQUER = 0.045  # a little over the centimetre of a chequered scale
+_STRAIGHT = 0.87  # of a ruler's edge is true to a pixel; of a row of lugs, under 0.8
 _RULER_CLEARANCE = 0.02  # a rail of the tread lies closer to the rest
 
 
@@ -36,7 +36,7 @@ def streaks(ink: Mask, sole: Outlines) -> Mask:
         along = np.array([np.sin(line.orientation), np.cos(line.orientation)])
         outward = np.array(line.centroid[::-1]) - centre
         points_away = abs(along @ outward) > 0.7 * np.hypot(*outward)
-        widest = min(_WIDEST_STREAK * length, line.axis_major_length / 2)
+        widest = min(_WIDEST_STREAK * length, line.axis_major_length / 1.5)
         if line.axis_minor_length < widest and (
             points_away or line.axis_major_length > _LONG_STREAK * length
         ):
@@ -57,6 +57,7 @@ def rulers_beside(ink: Mask, choice: Choice) -> Mask:
         *votes, min_distance=1, min_angle=3, threshold=_SHORTEST_RULER * length / 3, num_peaks=40
     )
     found, everywhere = np.zeros_like(ink), points_of(np.ones_like(ink))
+    pieces, _ = ndimage.label(ink, np.ones((3, 3)))
     stations = np.arange(-round(0.6 * length), round(0.6 * length))
     depths = np.arange(-round(_RULER_CLEARANCE * length), round(_WIDEST_RULER * length))
     places = np.stack(np.meshgrid(depths, stations), axis=-1).reshape(-1, 2)
@@ -64,49 +65,43 @@ def rulers_beside(ink: Mask, choice: Choice) -> Mask:
         outward = np.array([np.cos(angle), np.sin(angle)])
         away = offset - (centre - 0.5) @ outward
         foot, axes = centre + away * outward, _axes(np.copysign(1, away) * outward)
-        strip, pictured = (
-            values_at(image, foot + places @ axes.T).reshape(len(stations), -1)
-            for image in (ink, np.ones_like(ink))
-        )
-        if abs(away) > 0.05 * length and (run := _ruler_in(strip, pictured, depths, length)):
-            depth, station = ((everywhere - foot) @ axes).T
-            first, last = stations[run][[0, -1]]
-            inside = (station > first) & (station < last) & (depth > -4) & (depth < depths[-1])
-            if _is_no_tread(inside := inside.reshape(ink.shape), ink, choice):
-                found |= inside
+        strip = values_at(ink, foot + places @ axes.T).reshape(len(stations), -1)
+        run, straight = _straight_run(strip, depths)
+        if abs(away) < 0.05 * length or len(run) < _SHORTEST_RULER * length or straight < 0.5:
+            continue
+        depth, station = ((everywhere - foot) @ axes).T
+        first, last = stations[run[[0, -1]]] + [-1, 1]
+        inside = (station > first) & (station < last) & (depth > -4) & (depth < depths[-1])
+        inside = inside.reshape(ink.shape)
+        # Tread can be nearly straight too. A ruler spoils the outline, or else is plainly one.
+        detached = np.isin(pieces, pieces[ink & inside]).sum() < 1.2 * (ink & inside).sum()
+        plain = straight > _STRAIGHT and detached and abs(first + last) / 2 < length / 4
+        if _gain_without(inside, choice) > (-1.5 if plain else 5):
+            found |= inside
     return found
 
 
-def _is_no_tread(strip: Mask, ink: Mask, choice: Choice) -> bool:
-    """Tread can be straight too. A ruler spoils the outline, or is detached and no help to it."""
+def _straight_run(strip: Mask, depths: np.ndarray) -> tuple[np.ndarray, float]:
+    """The stations of what lies along depth 0 in ``[station, depth]``, clear of the sole.
+
+    Also the share of them at which its edge is just there.
+    """
+    edge = strip[:, abs(depths) <= 1].any(axis=1) & ~strip[:, depths == -3][:, 0]
+    if not edge.any():
+        return np.flatnonzero(edge), 0.0
+    stretches, _ = ndimage.label(ndimage.maximum_filter(strip[:, depths > -3].any(axis=1), 3))
+    run = np.flatnonzero(stretches == np.bincount(stretches, edge).argmax())
+    clear = (~strip[run][:, depths <= -3].any(axis=1)).mean() > 0.5
+    return run, float(edge[run].mean()) * clear
+
+
+def _gain_without(strip: Mask, choice: Choice) -> float:
+    """How much the outline's misfit falls without this strip, if most of the sole is left."""
     rest = choice.ink & ~strip
     if rest.sum() < 0.75 * choice.ink.sum():
-        return False
+        return -np.inf
     rim = points_of(rest & ~ndimage.binary_erosion(rest))
-    gain = choice.misfit - reference().misfit(Outlines.around(rim))[0]
-    pieces, _ = ndimage.label(ink, np.ones((3, 3)))
-    detached = np.isin(pieces, pieces[ink & strip]).sum() < 1.05 * (ink & strip).sum()
-    return bool(gain > (-1.5 if detached else 5))
-
-
-def _ruler_in(strip: Mask, pictured: Mask, depths: np.ndarray, length: float) -> slice | None:
-    """The stations of a ruler in ``[station, depth]`` whose edge is at depth 0."""
-    edge = strip[:, abs(depths) <= 1].any(axis=1) & ~strip[:, depths == -3][:, 0]
-    # A rim curves on into the rest of the tread, whereas a ruler ends.
-    stretches, count = ndimage.label(ndimage.maximum_filter(strip[:, depths > -3].any(axis=1), 3))
-    if not count:
-        return None
-    run = np.flatnonzero(stretches == np.bincount(stretches, edge)[1:].argmax() + 1)
-    chequered = ndimage.binary_closing(np.pad(edge[run], 1), np.ones(round(_CHEQUER * length)))
-    breadth = (strip | ~pictured)[run][:, (depths >= 0) & (depths < 8)].sum(axis=1).mean()
-    is_ruler = (
-        len(run) >= _SHORTEST_RULER * length
-        and edge[run].mean() > 0.4
-        and (chequered[1:-1] | edge[run]).mean() > 0.85
-        and (~strip[run][:, depths <= -3].any(axis=1)).mean() > 0.5
-        and breadth > 4.5  # more than a lone line, unless the picture's edge hides the rest
-    )
-    return slice(max(run[0] - 1, 0), run[-1] + 2) if is_ruler else None
+    return float(choice.misfit - reference().misfit(Outlines.around(rim))[0])
 
 
 def _axes(direction: Floats) -> Floats:

@@ -104,3 +104,47 @@ def test_a_bad_manifest_writes_nothing(laboratory, capsys, rows, causes):
     message = capsys.readouterr().err
     assert all(cause in message for cause in causes)
     assert {path.name for path in laboratory.iterdir()} == {"scans", "all.csv", "list.csv"}
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_refused_marks_get_a_picture_and_spare_the_earlier_files(
+    scan_path, prepared, tmp_path, capsys
+):
+    output = tmp_path / "print"
+    prepared.save(output)
+    (output / "refused.png").write_bytes(b"the user's own")
+    before = contents(output)
+    (tmp_path / "far.csv").write_text("x,y\n440,20\n")
+    assert run(scan_path, "--marks", tmp_path / "far.csv", "--foot=left", "-o", output) == 2
+    message = capsys.readouterr().err
+    assert str(output / "refused-2.png") in message and "from an earlier run" in message
+    picture = np.asarray(Image.open(output / "refused-2.png"))[-1200:, :652]
+    y, x = np.argwhere((picture == (220, 30, 60)).all(axis=2)).min(axis=0) + 8
+    np.testing.assert_allclose([x, y], np.array([440, 20]) * 1200 / 827, atol=3)
+    assert before.items() < contents(output).items()
+    prepared.save(output)
+    assert contents(output) == before
+
+
+def test_a_refusal_in_python_holds_its_picture(tmp_path):
+    Image.new("L", (300, 500), 255).save(tmp_path / "blank.png")
+    with pytest.raises(sm.InputError, match="no print was found") as caught:
+        sm.prepare(tmp_path / "blank.png", foot="left")
+    assert caught.value.save(tmp_path / "out") == caught.value.save(tmp_path / "out")
+    assert list(contents(tmp_path / "out")) == ["refused.png"]
+
+
+def test_a_manifest_leaves_pictures_of_refused_scans_until_it_is_mended(laboratory, capsys):
+    Image.new("L", (300, 500), 255).save(laboratory / "scans/blank.png")
+    arguments = (laboratory / "list.csv", "--foot=left", "-o", laboratory / "shoes")
+    (laboratory / "list.csv").write_text("shoe,scan\n007,scans/blank.png\n")
+    assert run(*arguments) == 2
+    assert str(laboratory / "shoes/refused/007.png") in capsys.readouterr().err
+    assert [path.name for path in (laboratory / "shoes").rglob("*.*")] == ["007.png"]
+    (laboratory / "list.csv").write_text("shoe,scan,marks,threshold\n007,scans/a.png,all.csv,0.3\n")
+    assert run(*arguments) == 0
+    assert json.loads((laboratory / "shoes/records/007.json").read_text())["threshold"] == 0.3
+    assert not (laboratory / "shoes/refused").exists()

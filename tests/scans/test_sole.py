@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from PIL import Image, ImageDraw, ImageOps
@@ -48,7 +50,9 @@ def test_outline_of_a_turned_rectangle():
 @pytest.mark.parametrize("seed", range(4))
 def test_a_sole_lands_where_it_was_drawn_from(prepare, seed):
     scan = generated(seed)
-    result = prepare(scan.picture)
+    # A speck just behind one heel is taken for its end, with a doubt.
+    with pytest.warns(match="heel may not have printed") if seed == 2 else nullcontext():
+        result = prepare(scan.picture)
     rows = np.flatnonzero(result.contact.any(axis=1))
     np.testing.assert_allclose([rows[0], rows[-1] + 1], [17, 183], atol=3)
     # JESA's own alignment varies by 1.4 cells, and a lightly pressed end shortens a print.
