@@ -1,9 +1,10 @@
 """Prepare a seeded sample of real test impressions, and draw contact sheets to judge them from.
 
-Usage: python -m benchmarks.scan_sample SOURCES OUTPUT [SEED]
+Usage: python -m benchmarks.scan_sample SOURCES OUTPUT [DRAW]
 
 SOURCES holds checkouts named shoeprints (Jim-E-Kruse), Longitudinal_Shoe_Study (CSAFE-ISU) and
 EscapeZooms (Larry-Volz; for FID-300). OUTPUT gets sample.csv, each overlay, and sheet-N.png.
+Draws 1, 2, ... are successive parts of one shuffle, so no file is in two of them.
 """
 
 import csv
@@ -61,12 +62,14 @@ def tile(picture, record, title):
     return page
 
 
-def main(sources, output, seed):
-    rng = np.random.default_rng(seed)
+def main(sources, output, draw):
+    rng = np.random.default_rng(1)
     sample = [
         files[index]
         for name, files in candidates(sources).items()
-        for index in np.sort(rng.permutation(len(files))[: COUNTS[name]])
+        for index in np.sort(
+            rng.permutation(len(files))[(draw - 1) * COUNTS[name] :][: COUNTS[name]]
+        )
     ]
     output.mkdir(parents=True, exist_ok=True)
     rows, tiles = [("number", "file", "flags", "length_mm", "outcome", "messages")], []
@@ -94,4 +97,4 @@ def main(sources, output, seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sm.ShoemodelWarning)
-    main(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]) if sys.argv[3:] else 1)
+    main(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]) if sys.argv[3:] else 2)

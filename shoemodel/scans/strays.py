@@ -15,7 +15,8 @@ _TREAD_GAP = 0.03  # half the widest gap within a patch of tread
 _WIDEST_STREAK = 0.024
 _SHORTEST_STREAK = 0.02
 _LONG_STREAK = 0.25  # no lone rib is straight for so long
-_SHORTEST_RULER = 0.2
+_SHORTEST_RULER = 0.25
+_NEAREST_RULER = 0.09  # to the middle line: nearer, a straight edge is one of a hollow in the tread
 _WIDEST_RULER = 0.15
 _STRAIGHT = 0.87  # of a ruler's edge is true to a pixel; of a row of lugs, under 0.8
 _RULER_CLEARANCE = 0.02  # a rail of the tread lies closer to the rest
@@ -54,7 +55,7 @@ def rulers_beside(ink: Mask, choice: Choice) -> Mask:
     normal = np.arctan2(*sole.along[0, ::-1]) + np.pi / 2
     votes = hough_line(ink & ~ndimage.binary_erosion(ink), normal + np.linspace(-0.3, 0.3, 137))
     _, angles, offsets = hough_line_peaks(
-        *votes, min_distance=1, min_angle=3, threshold=_SHORTEST_RULER * length / 3, num_peaks=40
+        *votes, min_distance=1, min_angle=3, threshold=_SHORTEST_RULER * length / 4, num_peaks=40
     )
     found, everywhere = np.zeros_like(ink), points_of(np.ones_like(ink))
     pieces, _ = ndimage.label(ink, np.ones((3, 3)))
@@ -67,7 +68,11 @@ def rulers_beside(ink: Mask, choice: Choice) -> Mask:
         foot, axes = centre + away * outward, _axes(np.copysign(1, away) * outward)
         strip = values_at(ink, foot + places @ axes.T).reshape(len(stations), -1)
         run, straight = _straight_run(strip, depths)
-        if abs(away) < 0.05 * length or len(run) < _SHORTEST_RULER * length or straight < 0.5:
+        if (
+            abs(away) < _NEAREST_RULER * length
+            or len(run) < _SHORTEST_RULER * length
+            or straight < 0.5
+        ):
             continue
         depth, station = ((everywhere - foot) @ axes).T
         first, last = stations[run[[0, -1]]] + [-1, 1]

@@ -143,3 +143,10 @@ def test_a_mottled_floor_raises_a_doubt_about_the_tone(prepare):
     assert "give --ink" in prepare(ink, **ends)[1]
     _, doubts = prepare(ink, ink="light", **ends)
     assert "give --ink" not in doubts and "ground round the sole looks like ink" in doubts
+
+
+def test_the_straight_rail_of_a_hollow_heel_is_not_a_ruler(prepare):
+    hollow = box(HEEL_X - 22, 440, 44, 230)
+    rail = SOLE & box(0, 450, HEEL_X - 22, 190)
+    ink = BLOCKS & ~hollow & ~box(0, 440, HEEL_X, 210) | rail
+    assert on_contact(prepare(ink)[0], rail) > 0.9
