@@ -53,9 +53,17 @@ def rulers_beside(ink: Mask, choice: Choice) -> Mask:
     sole = choice.outline
     length, centre = sole.size[0, 1], sole.centre[0]
     normal = np.arctan2(*sole.along[0, ::-1]) + np.pi / 2
-    votes = hough_line(ink & ~ndimage.binary_erosion(ink), normal + np.linspace(-0.3, 0.3, 137))
+    votes, angles, offsets = hough_line(
+        ink & ~ndimage.binary_erosion(ink), normal + np.linspace(-0.3, 0.3, 137)
+    )
     _, angles, offsets = hough_line_peaks(
-        *votes, min_distance=1, min_angle=3, threshold=_SHORTEST_RULER * length / 4, num_peaks=40
+        votes,
+        angles,
+        offsets,
+        min_distance=1,
+        min_angle=3,
+        threshold=_SHORTEST_RULER * length / 4,
+        num_peaks=40,
     )
     found, everywhere = np.zeros_like(ink), points_of(np.ones_like(ink))
     pieces, _ = ndimage.label(ink, np.ones((3, 3)))
