@@ -1,4 +1,5 @@
 import functools
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -51,7 +52,8 @@ def test_a_turned_smaller_mirrored_copy_agrees(real, real_data, tmp_path, name):
     original, scan = real(name), read_scan(real_data / "scans" / name)
     copy, move = altered(Image.fromarray((255 * scan.grey).astype("u1")), 155, 0.7, mirrored=True)
     copy.save(tmp_path / "copy.png")
-    result = sm.prepare(tmp_path / "copy.png", foot=SCANS[name][0], mirrored=True)
+    with pytest.warns(match="beyond the heel|no resolution") if "film" in name else nullcontext():
+        result = sm.prepare(tmp_path / "copy.png", foot=SCANS[name][0], mirrored=True)
     cells = points_of(original.contact)
     pixels = transform.apply(np.linalg.inv(original.transform @ scan.to_scan), cells)
     # A smudge that adjoins the film's heel counts as faint tread in one picture and not the other.

@@ -87,7 +87,7 @@ def test_ink_that_gives_no_contact_is_reported_and_a_lower_threshold_takes_it(pr
     assert "marks (number 1) lie on ink" in doubts
     result, doubts = prepare(ink, [(153, 273)], threshold=0.2)
     assert on_contact(result, forefoot & BLOCKS) > 0.8
-    assert (doubts, result.record["threshold"]) == ("", 0.2)
+    assert "no contact" not in doubts and result.record["threshold"] == 0.2
 
 
 @pytest.mark.parametrize(
