@@ -146,7 +146,7 @@ def test_a_mottled_floor_raises_a_doubt_about_the_tone(prepare):
 
 
 def test_the_straight_rail_of_a_hollow_heel_is_not_a_ruler(prepare):
-    hollow = box(HEEL_X - 22, 440, 44, 230)
-    rail = SOLE & box(0, 450, HEEL_X - 22, 190)
-    ink = BLOCKS & ~hollow & ~box(0, 440, HEEL_X, 210) | rail
+    hollow = box(HEEL_X - 40, 430, 62, 240)
+    rail = SOLE & box(0, 445, HEEL_X - 40, 145)
+    ink = BLOCKS & ~hollow & ~box(0, 430, HEEL_X, 175) | rail
     assert on_contact(prepare(ink)[0], rail) > 0.9
