@@ -31,13 +31,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         return "|".join(CHOICES[name])
 
     add = parser.add_argument
-    add("scan", metavar="SCAN", type=Path, help="a TIFF, PNG or JPEG image, or a manifest")
+    add("scan", metavar="SCAN", type=Path, help="an image of the print, or a manifest")
     add("-o", "--output", metavar="DIR", type=Path, required=True, help="the folder to write")
     add(
         "--marks",
         metavar="FILE",
         type=Path,
-        help="a table with x and y, or a file from ImageJ, napari, labelme, VIA (CSV) or CVAT",
+        help="a table with x and y; a file from ImageJ, QuPath, napari, labelme, VIA or CVAT; or "
+        "a copy of the scan with coloured dots painted on it",
     )
     add(
         "--foot",
@@ -77,7 +78,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="whether they were made after or before the scan's EXIF orientation was applied",
     )
     add("--y-up", action="store_true", help="they count y from the bottom")
-    add("--label", metavar="NAME[,NAME]", help="take only the marks with these labels")
+    add(
+        "--label",
+        metavar="VALUE[,VALUE]",
+        help="which rows to take: VALUE, COLUMN=VALUE, COLUMN!=VALUE or COLUMN=all; for boxes, "
+        "box=top-left, box=bottom-left or box=centre",
+    )
 
 
 def run(args: argparse.Namespace) -> None:

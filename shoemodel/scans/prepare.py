@@ -56,13 +56,14 @@ def prepare(
     y_up: bool = False,
     label: str | Sequence[str] | None = None,
 ) -> PreparedPrint:
-    """Find the sole in a TIFF, PNG or JPEG scan, and bring it and its marks into the frame.
+    """Find the sole in a scan, and bring it and its marks into the frame.
 
     Positions are pixels from the top left of the scan as a viewer shows it. The result is a
     ``Print``; its ``save(folder)`` writes it with ``overlay.png``, which should be looked at.
 
     Args:
-        marks: a table, or a file from ImageJ, napari, labelme, VIA or CVAT.
+        marks: a table; a file from ImageJ, QuPath, napari, labelme, VIA or CVAT; or a copy of
+            the scan with coloured dots painted on it.
         foot: "left" or "right": whose print this is, as it would look on the ground.
         mirrored: the picture is that print's mirror image: a photograph of the sole, or a
             flipped lift.
@@ -78,7 +79,7 @@ def prepare(
         marks_columns: the names of the x and y columns.
         marks_orientation: "shown" or "stored": whether the marks follow the orientation tag.
         y_up: the marks count y from the bottom.
-        label: take only the marks with this label, or with one of these.
+        label: which rows to take, and how boxes are anchored, as for ``load_print``.
 
     Raises:
         InputError: on bad input. If the scan was read, the error's ``save(folder)`` writes a

@@ -55,8 +55,7 @@ def place_marks(
         where = "in the part that was cropped or masked (black is kept)"
         raise InputError(
             f"{mark.place}: the mark at ({mark.x:g}, {mark.y:g}) is "
-            f"{where if on_grid[index] else 'far off the sole'}. Correct or delete it. To see the "
-            "sole that was found, run without --marks and open overlay.png."
+            f"{where if on_grid[index] else 'far off the sole'}. Correct or delete it."
         )
     scale = np.linalg.norm(target.to_grid[:2, 0] * CELL) * placer.pixels_per_unit(reading)[0]
     for mark in drawn.marks:
