@@ -13,10 +13,10 @@ import numpy as np
 
 import shoemodel as sm
 from shoemodel.data.frame import DEFAULT_LENGTH_MM, cell_size_mm
-from shoemodel.evaluation.ratios import Ratios
-from shoemodel.evaluation.replicates import FitReplicates
+from shoemodel.evaluation.checks.ratios import Ratios
+from shoemodel.evaluation.checks.replicates import FitReplicates
+from shoemodel.evaluation.checks.trials import ROWS, TrialArea, TrialPrints
 from shoemodel.evaluation.text import aligned
-from shoemodel.evidence.calibration_trials import ROWS, Surface, TrialPrints
 
 SIMULATIONS, TRIALS, RADIUS_MM = 100, 400, 3.0
 
@@ -26,7 +26,7 @@ def simulated_shares(fit: sm.Fit, shoes: sm.Shoes, rng: np.random.Generator) -> 
     replicates, cell_mm = FitReplicates(fit), cell_size_mm(DEFAULT_LENGTH_MM, shoes.shape)
     return np.array(
         [
-            TrialPrints(rng, Surface.of(shoe.contact, fit.support, cell_mm), 8).shares(
+            TrialPrints(rng, TrialArea.of(shoe.contact, fit.support, cell_mm), 8).shares(
                 replicates(rng, shoe, SIMULATIONS, len(shoe.accidentals)) * cell_mm, RADIUS_MM
             )
             for shoe in shoes

@@ -16,11 +16,11 @@ from scipy import ndimage, stats
 
 import shoemodel as sm
 from shoemodel.data.frame import cell_size_mm, within_reach
-from shoemodel.evidence.average import Effort, average
-from shoemodel.evidence.likelihood_ratio import observe
-from shoemodel.evidence.observation import MarksEvent
+from shoemodel.evidence.exact.observation import MarksEvent
+from shoemodel.evidence.importance.average import Effort, average
+from shoemodel.evidence.importance.weights import PosteriorOnSole
+from shoemodel.evidence.likelihood_ratio import observation_of
 from shoemodel.evidence.scene import Scene
-from shoemodel.evidence.surface import Surface
 
 ERROR_MM, DETECTION, SPURIOUS = 1.0, 0.15, 1.0
 
@@ -38,8 +38,8 @@ def simulate_marks(fit, shoe, rng):
 def log10_ratios(fit, contact, marks, suspects):
     """As ``likelihood_ratio``, but with one rough denominator for all the suspects."""
     scene = Scene.of(fit, sm.Print(contact, marks), 3 * ERROR_MM)
-    seen = observe(fit, scene, ERROR_MM, DETECTION, SPURIOUS)
-    surface = Surface(fit, contact)
+    seen = observation_of(fit, scene, ERROR_MM, DETECTION, SPURIOUS)
+    surface = PosteriorOnSole(fit, fit.sole(contact))
     event = MarksEvent.of(marks, seen, fit.family.reach, surface.leaning)
     other = average(event, surface, fit.counts, 0, Effort(0.03, interval=False))
     return [seen.log_density_given(marks, shoe)[0] / np.log(10) - other.value for shoe in suspects]

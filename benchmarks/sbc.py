@@ -8,14 +8,13 @@ sampler is right, the rank of each true value among its posterior draws is unifo
 
 import argparse
 
-import jax
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 from tqdm import trange
 
 import shoemodel as sm
-from shoemodel.model.simulate import simulate_accidentals
+from shoemodel.core.simulate import simulate_shoes
 
 SHOES, ACCIDENTALS, GRID = 4, 15, (40, 20)
 KEPT, THINNING, BINS = 39, 8, 10
@@ -41,20 +40,15 @@ def ranks(problems: int) -> dict[str, np.ndarray]:
     soles, model = sm.generate_shoes(SHOES, shape=GRID), sm.Model()
     truths = model.prior_predictive(soles, draws=problems).parameters()
 
-    @jax.jit
-    def simulate(key: jax.Array, draw: dict, contact: jax.Array) -> jax.Array:
-        intensity = model.family.intensity(draw, contact, soles.support)
-        return simulate_accidentals(key, intensity, ACCIDENTALS)
-
     found = []
     for problem in trange(problems, mininterval=5):
         truth = {name: values[problem] for name, values in truths.items()}
-        keys = jax.random.split(jax.random.key(problem + 1), SHOES)
-        with jax.enable_x64(True):
-            shoes = [
-                sm.Shoe(sole.name, sole.contact, np.asarray(simulate(key, truth, sole.contact)))
-                for sole, key in zip(soles, keys, strict=True)
-            ]
+        rng, draw = np.random.default_rng(problem), {name: v[None] for name, v in truth.items()}
+        shoes = []
+        for shoe in soles:
+            sole = model.family.sole(shoe.contact, soles.support)
+            (points,) = simulate_shoes(rng, model.family, draw, sole, np.array([ACCIDENTALS]))
+            shoes.append(sm.Shoe(shoe.name, shoe.contact, points))
         data = sm.Shoes(shoes, soles.support)
         fit = model.fit(data, chains=1, draws=KEPT * THINNING, seed=problem, progress=False)
         drawn = quantities(fit.parameters(KEPT))

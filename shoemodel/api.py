@@ -1,19 +1,19 @@
 """The front door: a model, joined to its sampler."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from shoemodel.core.family import Family
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.shoes import Shoes
-from shoemodel.errors import InputError, require_integer, require_seed
-from shoemodel.inference.catalogue import sampler_for
+from shoemodel.errors import require_integer, require_seed
 from shoemodel.inference.fit import Fit
-from shoemodel.inference.fitting import MAX_SWEEPS, fit_model
-from shoemodel.inference.log_density import LogDensity
-from shoemodel.inference.prior_draws import prior_fit
-from shoemodel.inference.tuned.sweep import Tuned
-from shoemodel.model.catalogue import family_named
-from shoemodel.model.intensity import Family
+from shoemodel.inference.fitting import fit_model, prior_fit
+from shoemodel.inference.options import DEFAULTS, MAX_SWEEPS, FitOptions
+from shoemodel.models.registry import DEFAULT_MODEL, family_named
+
+if TYPE_CHECKING:
+    from shoemodel.models import LogDensity
 
 MAX_REACH = 10
 
@@ -32,7 +32,7 @@ class Model:
     The size of the grid is that of the shoes.
     """
 
-    name: str = "full"
+    name: str = DEFAULT_MODEL
     _: KW_ONLY
     priors: Any = None
     block: int | None = None
@@ -55,16 +55,16 @@ class Model:
         self,
         shoes: Shoes,
         *,
-        sampler: str = "tuned",
-        chains: int = 4,
+        sampler: str = DEFAULTS.sampler,
+        chains: int = DEFAULTS.chains,
         warmup: int | None = None,
         draws: int | None = None,
         max_draws: int | None = None,
-        seed: int = 0,
-        precision: str = "float64",
+        seed: int = DEFAULTS.seed,
+        precision: str = DEFAULTS.precision,
         progress: bool = True,
         checkpoint: PathLike | None = None,
-        empty_examined: bool = False,
+        empty_examined: bool = DEFAULTS.empty_examined,
     ) -> Fit:
         """Draw from the posterior.
 
@@ -82,10 +82,7 @@ class Model:
             empty_examined: Whether shoes with no accidentals were examined, and so count as zeros
                 in the distribution of counts.
         """
-        return fit_model(
-            self.family,
-            shoes,
-            priors=self.priors,
+        options = FitOptions(
             sampler=sampler,
             chains=chains,
             warmup=warmup,
@@ -93,19 +90,13 @@ class Model:
             max_draws=max_draws,
             seed=seed,
             precision=precision,
-            progress=progress,
-            checkpoint=checkpoint,
             empty_examined=empty_examined,
         )
+        return fit_model(self.family, self.priors, shoes, options, progress, checkpoint)
 
-    def log_density(self, shoes: Shoes) -> LogDensity:
+    def log_density(self, shoes: Shoes) -> "LogDensity":
         """The augmented posterior's log-density, for ``jit``, ``vmap`` and ``grad``."""
-        sampler = sampler_for(self.family, self.priors, "tuned", shoes.support)
-        if not isinstance(sampler, Tuned):
-            raise InputError(
-                f"log_density serves the paper's model and its variants, not {self.name}."
-            )
-        return LogDensity.of(shoes, sampler.spec, sampler.priors)
+        return self.family.log_density(self.family.prior(self.priors, shoes.support), shoes)
 
     def prior_predictive(self, shoes: Shoes, *, draws: int = 200, seed: int = 0) -> Fit:
         """Draws of the priors as a fit, to simulate and plot from. Using it warns that it is one.

@@ -3,6 +3,7 @@
 import inspect
 import math
 import warnings
+from collections.abc import Iterable
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -55,3 +56,8 @@ def require_number(name: str, value: object, least: float, most: float) -> float
         if math.isfinite(number) and least <= number <= most:
             return number
     raise InputError(f"{name} is {value!r}; give a number from {least:g} to {most:g}.")
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    items = list(names)
+    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if items[most:] else "")

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import shoemodel as sm
-from shoemodel.model.intensity import Intensity
+from shoemodel.core.intensity import Intensity
+from shoemodel.models.paper.family import Paper
 from tests.fits import made_up_fit
 
 SHAPE = (40, 20)
@@ -30,17 +31,15 @@ class PatchField(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Patchy:
+class Patchy(Paper):
     """Uniform on the support, times a field of the shoe's own that is constant on patches."""
 
     name: str = "patchy"
     sd: float = 1.0
-    reach: int = 0
-    has_field: bool = True
+    kernel_reach: int = 0
 
-    def intensity(self, draw, contact, support):
-        still = jnp.ones(1)
-        return Intensity(support.astype(float), None, still, still, PatchField(jnp.array(self.sd)))
+    def intensity(self, draw, sole, count=30):
+        return Intensity(sole.support.astype(float), field=PatchField(jnp.array(self.sd)))
 
 
 def patchy_fit(sd=1.0):
@@ -52,7 +51,7 @@ def tread(seed):
 
 
 def shoes_from(fit, count, *, accidentals=30, treads=4):
-    """Drawn by ``simulate``, which shares no code with the simulator of the checks."""
+    """Drawn by ``simulate``, which other tests hold to the density."""
     shoes = []
     for seed in range(treads):
         simulated = sm.simulate(
@@ -72,10 +71,10 @@ def stand_in_for_fitting(monkeypatch):
     """Make comparisons use made-up fits. Returns the list of the models fitted so far."""
     fitted = []
 
-    def fit_model(family, shoes, **options):
+    def fit_model(family, priors, shoes, options, *_):
         fitted.append(family.name)
-        fit = made_up_fit(shoes.support, family.name, draws=5, converged=options["draws"] != 4)
+        fit = made_up_fit(shoes.support, family.name, draws=5, converged=options.draws != 4)
         return replace(fit, trained_on=frozenset(shoe.fingerprint for shoe in shoes))
 
-    monkeypatch.setattr("shoemodel.evaluation.competitors.fit_model", fit_model)
+    monkeypatch.setattr("shoemodel.evaluation.compare.competitors.fit_model", fit_model)
     return fitted

@@ -2,11 +2,17 @@
 
 import numpy as np
 
+from shoemodel.core.counts import CountDistribution
 from shoemodel.inference.fit import Fit
 from shoemodel.inference.run import as_dataset
-from shoemodel.model.clustered.family import DIMS, Clustered, parameter_shapes
-from shoemodel.model.counts import CountDistribution
+from shoemodel.models.clustered.family import Clustered, sizes
 from tests.fits import CONVERGED
+
+DIMS = Clustered().dims
+
+
+def parameter_shapes(grid):
+    return {name: tuple(sizes(grid)[dim] for dim in dims) for name, dims in DIMS.items()}
 
 
 def made_up_draw(

@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
+from shoemodel.core.counts import CountDistribution
+from shoemodel.core.regions import Regions
 from shoemodel.inference.diagnostics import Convergence
 from shoemodel.inference.fit import Fit
-from shoemodel.model.counts import CountDistribution
-from shoemodel.model.regions import Regions
-from shoemodel.model.spec import Spec
+from shoemodel.models.paper.family import Paper
 
 CONVERGED = Convergence(1.001, "q", 2000.0, "q")
 UNCONVERGED = Convergence(1.3, "q", 12.0, "q")
@@ -33,7 +33,7 @@ def made_up_fit(
 ):
     """Two chains of draws scattered by ``spread`` on the log scale; 0 gives one known point."""
     rng = np.random.default_rng(seed)
-    spec = Spec(model, block, reach)
+    spec = Paper(model, block, reach)
 
     def around(centre):
         return centre + spread * rng.normal(size=(2, draws, *np.shape(centre)))

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import stats
 
 from shoemodel.data.shoes import Shoe, Shoes
-from shoemodel.model.density import Parameters
-from shoemodel.model.spec import Spec
+from shoemodel.models.paper.family import Paper
+from shoemodel.models.paper.likelihood import Parameters
 
 BLOCK, REACH = 2, 1
 SUPPORT = np.array([[1, 1, 0], [1, 1, 1], [0, 1, 1]], bool)
@@ -26,7 +26,7 @@ Z_LIMIT = stats.norm.isf(LEVEL / 2)
 
 
 def tiny_spec(name="full"):
-    return Spec(name, BLOCK, REACH)
+    return Paper(name, BLOCK, REACH)
 
 
 def shape_code(contact, row, column):

@@ -35,6 +35,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from shoemodel.evidence.calibration import calibrate
+    from shoemodel.evaluation.checks.calibration import calibrate
 
     run_check(args, partial(calibrate, radius_mm=args.radius_mm, trials=args.trials), "calibration")

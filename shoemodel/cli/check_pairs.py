@@ -28,6 +28,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from shoemodel.evaluation.pairs import EDGES_MM, check_pairs
+    from shoemodel.evaluation.checks.pairs import EDGES_MM, check_pairs
 
     run_check(args, partial(check_pairs, edges_mm=args.edges_mm or EDGES_MM), "pair_check")

@@ -9,9 +9,10 @@ from shoemodel.cli.output import emit, say
 from shoemodel.data.frame import DEFAULT_LENGTH_MM
 from shoemodel.data.shoes import Shoes
 from shoemodel.errors import InputError
+from shoemodel.models.registry import DEFAULT_MODEL
 
 if TYPE_CHECKING:
-    from shoemodel.evaluation.ratios import Check
+    from shoemodel.evaluation.checks.ratios import Check
 
 
 def add_check_arguments(parser: argparse.ArgumentParser, simulations: int) -> None:
@@ -34,7 +35,9 @@ def add_check_arguments(parser: argparse.ArgumentParser, simulations: int) -> No
         help="pool with another fit of the same model and its held-out shoes (repeatable)",
     )
     parser.add_argument(
-        "--model", metavar="NAME", help="whose fits to take from compare's folder (default: full)"
+        "--model",
+        metavar="NAME",
+        help=f"whose fits to take from compare's folder (default: {DEFAULT_MODEL})",
     )
     parser.add_argument(
         "--length-mm",
@@ -59,9 +62,9 @@ def add_check_arguments(parser: argparse.ArgumentParser, simulations: int) -> No
 def run_check(args: argparse.Namespace, check: Callable[..., "Check"], plot: str) -> None:
     """Run ``check`` on every fit and pool the results. ``plot`` names the function that draws."""
     from shoemodel.data.files.dataset import load_shoes
-    from shoemodel.evaluation.comparison_folder import held_out_fits
+    from shoemodel.evaluation.compare.folder import held_out_fits
     from shoemodel.inference.fit import Fit
-    from shoemodel.inference.fit_file import load_fit
+    from shoemodel.models.loading import load_fit
 
     if args.plot:
         from shoemodel.report import plots
@@ -69,7 +72,11 @@ def run_check(args: argparse.Namespace, check: Callable[..., "Check"], plot: str
         plots.check_picture(args.plot)
     folds: list[tuple[Path, Fit, Shoes]] = []
     for source, dataset in [(args.fit, args.dataset), *args.also]:
-        parts = held_out_fits(source, args.model or "full") if source.is_dir() else [(source, None)]
+        parts = (
+            held_out_fits(source, args.model or DEFAULT_MODEL)
+            if source.is_dir()
+            else [(source, None)]
+        )
         fits = [load_fit(file) for file, _ in parts]
         shoes = load_shoes(dataset, **fits[0].grid)
         folds += [

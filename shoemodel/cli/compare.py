@@ -4,16 +4,12 @@ Prints each model's score on each split, its paired difference from the full mod
 convergence. The folder gets the fits, comparison.json, scores.csv, shoes.csv and differences.csv.
 Run the same command again to resume: nothing that is done is fitted twice.
 
-models (all but the last are the default):
+baselines:
   uniform             the same density on the whole support
   kde                 a Gaussian kernel density estimate of all training accidentals
   histogram           a histogram of them, with 5 mm bins
   uniform-on-contact  one rate on contact and one off it
   contact             one rate for each of the 32 shapes of contact
-  full                the paper's model
-  no-scores, no-kernel, no-scores-kernel, no-w, no-phi
-                      the same, with parts switched off
-  clustered           a model in which each shoe has a smooth field of its own
 
 examples:
   shoemodel compare shoes
@@ -24,9 +20,15 @@ import argparse
 from pathlib import Path
 
 from shoemodel.cli.output import emit, say
+from shoemodel.inference.options import DEFAULTS
+from shoemodel.models.registry import MODELS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "models:\n" + "\n".join(
+        f"  {name:20}{entry.summary}{'' if entry.compared else ' (only on request)'}"
+        for name, entry in MODELS.items()
+    )
     parser.add_argument("dataset", metavar="DATASET", type=Path, help="a dataset folder")
     parser.add_argument(
         "-o",
@@ -48,8 +50,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("--splits", None, "how many random splits (default: 4)"),
         ("--test", None, "shoes held out in each (default: 50, or a fifth of under 250)"),
         ("--folds", None, "hold out every shoe once, in this many folds, instead of random splits"),
-        ("--seed", 0, "for the splits, the fits and the scores (default: 0)"),
-        ("--chains", 4, "chains in each fit (default: 4)"),
+        ("--seed", DEFAULTS.seed, "for the splits, the fits and the scores (default: %(default)s)"),
+        ("--chains", DEFAULTS.chains, "chains in each fit (default: %(default)s)"),
         ("--warmup", None, "warm-up sweeps a chain (default: as in fit)"),
         ("--draws", None, "draws kept a chain (default: until the fit has converged)"),
     ]:
@@ -68,7 +70,7 @@ def run(args: argparse.Namespace) -> None:
 
     shoes = load_shoes(args.dataset, derive_support=args.derive_support)
     use_cpu_cores()
-    from shoemodel.evaluation.comparison import compare
+    from shoemodel.evaluation.compare.comparison import compare
 
     if args.plot:
         from shoemodel.report import plots

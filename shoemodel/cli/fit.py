@@ -16,15 +16,20 @@ from pathlib import Path
 from shoemodel.cli.output import emit, say, stdout_to_stderr
 from shoemodel.data.files.atomic import check_writable
 from shoemodel.errors import InputError, require_integer
-
-MODELS = "full, no-scores, no-kernel, no-scores-kernel, no-w, no-phi or clustered"
+from shoemodel.inference.options import DEFAULTS, PRECISIONS, SAMPLERS
+from shoemodel.models.registry import DEFAULT_MODEL, MODELS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("dataset", type=Path, metavar="DATASET", help="a folder with contacts/ and accidentals.csv")
     add("-o", "--output", type=Path, required=True, metavar="FIT.nc", help="the fit to write")
-    add("--model", default="full", metavar="NAME", help=f"{MODELS} (default: full, the paper's)")
+    add(
+        "--model",
+        default=DEFAULT_MODEL,
+        metavar="NAME",
+        help=f"{', '.join(MODELS)} (default: %(default)s)",
+    )
     add(
         "--derive-support",
         action="store_true",
@@ -39,11 +44,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("sampling").add_argument
     add(
         "--sampler",
-        choices=["tuned", "published"],
-        default="tuned",
-        help="published is the paper's slow sweep (default: tuned)",
+        choices=SAMPLERS,
+        help="published is the paper's slow sweep (default: %(default)s)",
     )
-    add("--chains", type=int, default=4, metavar="N", help="how many chains (default: 4)")
+    add("--chains", type=int, metavar="N", help="how many chains (default: %(default)s)")
     add(
         "--warmup",
         type=int,
@@ -55,15 +59,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-draws",
         type=int,
         metavar="N",
-        help="the cap on a run without --draws (default: 10,000; 2,000 for clustered; "
-        "20,000 for published)",
+        help="the cap on a run without --draws (default: the sampler's own)",
     )
-    add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
+    add("--seed", type=int, metavar="N", help="the random seed (default: %(default)s)")
     add(
         "--precision",
-        choices=["float64", "float32"],
-        default="float64",
-        help="TPUs need float32 (default: float64)",
+        choices=PRECISIONS,
+        help="TPUs need float32 (default: %(default)s)",
     )
     add("--restart", action="store_true", help="discard the checkpoint and start afresh")
 
@@ -84,6 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--processes", type=int, metavar="N", help="how many processes there are")
     add("--process-id", type=int, metavar="N", help="this one's number, from 0")
+    parser.set_defaults(**asdict(DEFAULTS))
 
 
 def run(args: argparse.Namespace) -> None:
@@ -113,18 +116,8 @@ def run(args: argparse.Namespace) -> None:
         say(f"Left out {empty:,} with no accidentals. If they were examined, add --empty-examined.")
     try:
         with stdout_to_stderr():
-            fit = model.fit(
-                shoes,
-                sampler=args.sampler,
-                chains=args.chains,
-                warmup=args.warmup,
-                draws=args.draws,
-                max_draws=args.max_draws,
-                seed=args.seed,
-                precision=args.precision,
-                checkpoint=checkpoint,
-                empty_examined=args.empty_examined,
-            )
+            options = {name: getattr(args, name) for name in asdict(DEFAULTS)}
+            fit = model.fit(shoes, checkpoint=checkpoint, **options)
     except KeyboardInterrupt:
         if checkpoint.exists():
             say(f"Progress is saved in {checkpoint}. Run the same command to resume.")

@@ -26,7 +26,7 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     "fits": {"metavar": "FIT.nc", "type": Path, "nargs": "+", "help": "one or more fits"},
     "contact": {"metavar": "CONTACT", "type": Path, "help": "a grid image, contact in black"},
     "marks": {"metavar": "MARKS", "type": Path, "nargs": "?", "help": "a table of x,y to draw"},
-    "--fit": {"metavar": "FIT.nc", "type": Path, "help": "(default: the shipped fit of `full`)"},
+    "--fit": {"metavar": "FIT.nc", "type": Path, "help": "(default: the paper's, as shipped)"},
     "--label": {"metavar": "VALUE[,VALUE]", "help": "which rows of MARKS, as for prepare"},
     "--shoe": {"metavar": "NAME", "nargs": "+", "action": "extend", "help": "the shoes to draw"},
     "--variables": {

@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING
 
 from shoemodel.data.files.atomic import check_writable
 from shoemodel.errors import InputError, ShoemodelWarning, warn
+from shoemodel.models.registry import SHIPPED
 
 if TYPE_CHECKING:
     from shoemodel.data.shoes import Print
@@ -34,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("marks", metavar="MARKS", help="table of x,y in grid coordinates, y upward; at most 500")
     source = parser.add_mutually_exclusive_group().add_argument
     source("--fit", metavar="FIT.nc", help="default: both shipped fits; the cautious figure leads")
-    source("--model", choices=["clustered", "full"], help="use only this shipped fit")
+    source("--model", choices=SHIPPED, help="use only this shipped fit")
     add("--label", metavar="VALUE[,VALUE]", help="which rows of MARKS to take, as for prepare")
     add("--radius-mm", type=float, default=3.0, metavar="R", help="up to 30 (default: 3)")
     add(
@@ -147,12 +148,11 @@ def _check_flags(args: argparse.Namespace) -> None:
 
 
 def _fits(args: argparse.Namespace) -> list["Fit"]:
-    from shoemodel.inference.fit_file import load_fit
-    from shoemodel.inference.shipped import shipped_fit, shipped_models
+    from shoemodel.models.loading import load_fit, shipped_fit
 
     if args.fit is not None:
         return [load_fit(args.fit)]
-    models = [args.model] if args.model else shipped_models() or ["full"]
+    models = [args.model] if args.model else SHIPPED
     return [shipped_fit(model) for model in models]
 
 
@@ -160,13 +160,13 @@ def _prints(args: argparse.Namespace, fit: "Fit") -> tuple["Print", "Print | Non
     """The scene's and the suspect's."""
     from shoemodel.data.files.prints import load_print
 
-    load = partial(load_print, args.contact, length_mm=args.length_mm, **fit.grid)
+    load = partial(load_print, contact=args.contact, length_mm=args.length_mm, **fit.grid)
     with warnings.catch_warnings():
         # Each print keeps its warnings, in the words that the results repeat.
         warnings.simplefilter("ignore", ShoemodelWarning)
-        scene_print = load(args.marks, visible=args.visible, label=args.label)
+        scene_print = load(marks=args.marks, visible=args.visible, label=args.label)
         try:
-            suspect = load(args.suspect, label=args.suspect_label) if args.suspect else None
+            suspect = load(marks=args.suspect, label=args.suspect_label) if args.suspect else None
         except InputError as error:
             raise InputError(str(error).replace("--label", "--suspect-label")) from None
     for text in scene_print.warnings:  # now, since one may explain a refusal

@@ -21,14 +21,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--draws",
         type=int,
         metavar="N",
-        help="posterior draws to use (default: 1000, or 64 for clustered)",
+        help="posterior draws to use (default: 1000, or fewer where each is slow)",
     )
     add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
 
 
 def run(args: argparse.Namespace) -> None:
     from shoemodel.data.files.dataset import load_shoes
-    from shoemodel.inference.fit_file import load_fit
+    from shoemodel.models.loading import load_fit
 
     fit = load_fit(args.fit)
     shoes = load_shoes(args.dataset, **fit.grid)

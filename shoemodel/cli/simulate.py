@@ -12,6 +12,7 @@ from pathlib import Path
 from shoemodel.cli.output import emit
 from shoemodel.data.files.atomic import check_writable
 from shoemodel.errors import InputError, warn
+from shoemodel.models.registry import DEFAULT_MODEL, SHIPPED
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,12 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, metavar="CSV", help="the table to write")
     source = parser.add_mutually_exclusive_group().add_argument
     source("--fit", type=Path, metavar="FIT.nc", help="default: a shipped fit to the JESA shoes")
-    source(
-        "--model",
-        choices=["full", "clustered"],
-        default="full",
-        help="which shipped fit (default: full)",
-    )
+    source("--model", choices=SHIPPED, default=DEFAULT_MODEL, help="which (default: %(default)s)")
     add(
         "--count",
         type=int,
@@ -48,8 +44,7 @@ def run(args: argparse.Namespace) -> None:
     from shoemodel.data.files.prints import load_print
     from shoemodel.data.files.tables import write_table
     from shoemodel.evaluation.simulation import simulate
-    from shoemodel.inference.fit_file import load_fit
-    from shoemodel.inference.shipped import shipped_fit
+    from shoemodel.models.loading import load_fit, shipped_fit
 
     fit = load_fit(args.fit) if args.fit else shipped_fit(args.model)
     surface = load_print(args.contact, None, shape=fit.support.shape)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from shoemodel.data.frame import Mask, Points
 from shoemodel.data.limits import MAX_GRID_CELLS, MAX_MARKS, MAX_SHOES
-from shoemodel.errors import InputError, require_integer, require_seed
+from shoemodel.errors import InputError, listed, require_integer, require_seed
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -62,8 +62,6 @@ class Shoes:
         if times > 1:
             raise InputError(f"{times} shoes are named {name!r}. Give each its own name.")
         if support is None:
-            from shoemodel.data.support import derive_support
-
             support = derive_support(members)
         mask = as_mask(support, "The support", members[0].contact.shape)
         if not mask.any():
@@ -114,6 +112,15 @@ class Shoes:
     def counts(self) -> np.ndarray:
         """The number of accidentals on each shoe."""
         return np.array([len(shoe.accidentals) for shoe in self.shoes], dtype=np.int64)
+
+    @property
+    def digest(self) -> str:
+        """Changes with anything that a fit reads of the shoes, and not with their names."""
+        digest = hashlib.sha256(repr((self.shape, self.counts.tolist())).encode())
+        digest.update(self.support.tobytes())
+        for shoe in self:
+            digest.update(shoe.contact.tobytes() + shoe.accidentals.tobytes())
+        return digest.hexdigest()
 
     def select(self, indices: Iterable[int] | Iterable[bool]) -> "Shoes":
         """The shoes at these positions, or where a mask is true, with the same support."""
@@ -184,6 +191,17 @@ class Print:
         return f"<{kind} with {len(self.marks)} marks, on a sole of {length}>"
 
 
+def derive_support(shoes: Iterable[Shoe]) -> Mask:
+    """A smooth outline around the soles, with a margin for shoes not yet seen.
+
+    It holds the cell of every accidental. Contact that is no part of a sole, such as a stamp or
+    a ruler, does not count, even where many scans have it in the same place.
+    """
+    from shoemodel.data.support import support_around  # SciPy is slow to load
+
+    return support_around(as_shoes(shoes))
+
+
 def as_shoes(shoes: Iterable[Shoe]) -> tuple[Shoe, ...]:
     """At least one shoe, all on one grid."""
     members = tuple(shoes)
@@ -235,11 +253,6 @@ def as_length(value: object, what: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{what} is {value!r}; give the sole's length in millimetres, above 0.")
     return float(value)
-
-
-def listed(names: Iterable[str], most: int = 8) -> str:
-    items = list(names)
-    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if items[most:] else "")
 
 
 def _as_array(values: ArrayLike, what: str) -> np.ndarray:

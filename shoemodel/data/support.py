@@ -1,13 +1,13 @@
 """Deriving the support from the shoes, when a dataset brings none."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 from scipy import ndimage
 
-from shoemodel.data.frame import HEIGHT, WIDTH, Mask, cells_of, values_at
-from shoemodel.data.shoes import Shoe, as_shoes, listed
-from shoemodel.errors import InputError, warn
+from shoemodel.data.frame import HEIGHT, WIDTH, Mask, Points, cells_of, values_at
+from shoemodel.errors import InputError, listed, warn
 
 # Distances are in cells of the standard grid, whatever the shoes' grid.
 _CORE_CENTRE, _CORE_RADII = (46.0, 100.0), (27.0, 84.0)
@@ -18,13 +18,18 @@ _STRAY_BEYOND = 7.0
 _NARROWEST_DENT = 25.0  # a radius
 
 
-def derive_support(shoes: Iterable[Shoe]) -> Mask:
-    """A smooth outline around the soles, with a margin for shoes not yet seen.
+class Marked(Protocol):
+    """A shoe, as far as its outline goes."""
 
-    It holds the cell of every accidental. Contact that is no part of a sole, such as a stamp or
-    a ruler, does not count, even where many scans have it in the same place.
-    """
-    members = as_shoes(shoes)
+    @property
+    def name(self) -> str: ...
+    @property
+    def contact(self) -> Mask: ...
+    @property
+    def accidentals(self) -> Points: ...
+
+
+def support_around(members: Sequence[Marked]) -> Mask:
     shape = members[0].contact.shape
     marked = _cells_with(np.concatenate([shoe.accidentals for shoe in members]), shape)
     soles = _where_soles_lie(members, marked)
@@ -40,7 +45,7 @@ def derive_support(shoes: Iterable[Shoe]) -> Mask:
     return (smooth > 0.5) | (_distance_to(marked) <= 1.5)
 
 
-def _where_soles_lie(shoes: tuple[Shoe, ...], marked: Mask) -> Mask:
+def _where_soles_lie(shoes: Sequence[Marked], marked: Mask) -> Mask:
     core = _core(marked.shape)
     votes = np.zeros(marked.shape)
     for shoe in shoes:
@@ -54,7 +59,7 @@ def _where_soles_lie(shoes: tuple[Shoe, ...], marked: Mask) -> Mask:
     return common & (_distance_to(marked) <= 1.0 + 2.0 * spacing)
 
 
-def _sole_of(shoe: Shoe, core: Mask) -> Mask:
+def _sole_of(shoe: Marked, core: Mask) -> Mask:
     """The patches of contact that reach the middle of the frame or carry an accidental."""
     patches, count = ndimage.label(shoe.contact, structure=np.ones((3, 3)))
     kept = np.zeros(count + 1, bool)
@@ -87,7 +92,7 @@ def _closed(mask: Mask) -> Mask:
     return closed[pad[0] : -pad[0], pad[1] : -pad[1]]
 
 
-def _warn_of_strays(shoes: tuple[Shoe, ...], near_soles: Mask) -> None:
+def _warn_of_strays(shoes: Sequence[Marked], near_soles: Mask) -> None:
     limits = np.array(near_soles.shape[::-1])
     strays = [
         f"({x:g}, {y:g}) on shoe {shoe.name}"

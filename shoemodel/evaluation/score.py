@@ -5,16 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from shoemodel.core.precision import in_float64
+from shoemodel.core.support import check_grid, with_accidentals
 from shoemodel.data.frame import within_reach
 from shoemodel.data.shoes import Shoes
 from shoemodel.errors import require_integer, require_seed, warn
-from shoemodel.evaluation import field_heldout, heldout
 from shoemodel.inference.diagnostics import effective_size
 from shoemodel.inference.fit import Fit
-from shoemodel.model.observations import check_grid, with_accidentals
-from shoemodel.model.spec import Spec
-
-DRAWS = 1000
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,15 +45,14 @@ def shoe_score(log_density: np.ndarray | float, count: np.ndarray | int, cells: 
     return cells * np.exp(np.asarray(log_density) / count)
 
 
+@in_float64
 def score(fit: Fit, shoes: Shoes, *, seed: int = 0, draws: int | None = None) -> Score:
     """The held-out score of ``shoes``, from at most ``draws`` evenly spaced posterior draws.
 
     The default is 1,000, or 64 for a model with a field, where each draw is a run of annealing.
     """
     require_seed(seed)
-    if draws is None:
-        draws = field_heldout.PARTICLES if fit.family.has_field else DRAWS
-    require_integer("draws", draws, 1)
+    draws = require_integer("draws", fit.family.held_out_draws if draws is None else draws, 1)
     for shoe in shoes:
         check_grid(shoe.contact, fit.support, f"Shoe {shoe.name}")
     marked = with_accidentals(shoes)
@@ -72,7 +68,8 @@ def score(fit: Fit, shoes: Shoes, *, seed: int = 0, draws: int | None = None) ->
     log_weights = np.full((len(marked), chains * thinned.posterior.sizes["draw"]), -np.inf)
     possible = _possible(fit, marked)
     if possible.any():
-        log_weights[possible] = _traces(thinned, marked.select(np.flatnonzero(possible)), seed)
+        scored = Shoes(marked.select(possible), fit.support)
+        log_weights[possible] = fit.family.held_out(thinned.parameters(), scored, seed)
     log_densities = logsumexp(log_weights, axis=1) - np.log(log_weights.shape[1])
     scores = shoe_score(log_densities, counts, cells)
     with np.errstate(invalid="ignore"):
@@ -110,12 +107,6 @@ def _possible(fit: Fit, shoes: Shoes) -> np.ndarray:
                 "so does the set."
             )
     return np.array([inside.all() for inside in reached])
-
-
-def _traces(fit: Fit, shoes: Shoes, seed: int) -> np.ndarray:
-    if isinstance(fit.family, Spec):
-        return heldout.log_density_traces(fit, fit.family, shoes, seed)
-    return field_heldout.log_density_traces(fit, shoes, seed)
 
 
 def _standard_errors(series: np.ndarray) -> np.ndarray:

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from shoemodel.core.counts import CountDistribution
 from shoemodel.errors import ConvergenceWarning, ShoemodelWarning, warn
-from shoemodel.evidence.average import Average
+from shoemodel.evidence.importance.average import Average
 from shoemodel.inference.fit import Fit
-from shoemodel.model.counts import CountDistribution
 
 _FEW_SHOES = 10
 _NOTABLE_SE = 0.05

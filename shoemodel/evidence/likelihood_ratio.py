@@ -13,12 +13,12 @@ from scipy import ndimage
 from shoemodel.data.frame import Points
 from shoemodel.data.shoes import Print, Shoe, as_points
 from shoemodel.errors import InputError, require_integer, require_number, require_seed
-from shoemodel.evidence.average import INTERVAL_PROBABILITY, LN10, Effort, average
 from shoemodel.evidence.cautions import cautions_about, raise_warnings
+from shoemodel.evidence.exact.observation import MarksEvent, Observation
+from shoemodel.evidence.importance.average import INTERVAL_PROBABILITY, LN10, Effort, average
+from shoemodel.evidence.importance.weights import PosteriorOnSole
 from shoemodel.evidence.match_probability import MOST_COUNT
-from shoemodel.evidence.observation import MarksEvent, Observation
 from shoemodel.evidence.scene import Scene, as_fits
-from shoemodel.evidence.surface import Surface
 from shoemodel.evidence.wording import counted, in_words, merged_warnings, scientific
 from shoemodel.inference.fit import Fit
 
@@ -153,7 +153,7 @@ def _under(
     accidentals = _suspects_accidentals(suspect, fit)
     if count is not None:
         _check_count(count, scene, detection, spurious)
-    observation = observe(fit, scene, error, detection, spurious)
+    observation = observation_of(fit, scene, error, detection, spurious)
     same, exact = observation.log_density_given(scene.marks, accidentals)
 
     kind: Any = "impossible"
@@ -166,9 +166,9 @@ def _under(
         cautions.append("Some of the suspect's accidentals are duplicates. Remove any repeat.")
     if same > -math.inf:
         counts = fit.counts if count is None else count
-        surface = Surface(scene.fit, scene.contact)
-        event = MarksEvent.of(scene.marks, observation, fit.family.reach, surface.leaning)
-        other = average(event, surface, counts, seed, Effort())
+        posterior = PosteriorOnSole(fit, scene.sole)
+        event = MarksEvent.of(scene.marks, observation, fit.family.reach, posterior.leaning)
+        other = average(event, posterior, counts, seed, Effort())
         kind, same = "estimate" if exact else "lower-bound", same / LN10
         log10_lr, se = same - other.value, other.se
         interval = other.interval and (same - other.interval[1], same - other.interval[0])
@@ -195,7 +195,7 @@ def _under(
     )
 
 
-def observe(
+def observation_of(
     fit: Fit, scene: Scene, error_mm: float, detection: float, spurious: float
 ) -> Observation:
     """Spurious marks are uniform over the visible cells within the support's reach."""

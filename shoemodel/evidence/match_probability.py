@@ -6,17 +6,18 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, Literal
 
-from shoemodel.data.frame import Mask
+import numpy as np
+
+from shoemodel.core.intensity import Sole
 from shoemodel.data.shoes import Print
 from shoemodel.errors import InputError, require_integer, require_number, require_seed
-from shoemodel.evidence.average import LN10, Average, Effort, average
 from shoemodel.evidence.cautions import cautions_about, effective_shoes, raise_warnings
-from shoemodel.evidence.match_event import ALWAYS_EXACT, CrowdedDiscsError, MatchEvent
-from shoemodel.evidence.plain import Rule, count_matches
+from shoemodel.evidence.exact.match_event import ALWAYS_EXACT, CrowdedDiscsError, MatchEvent
+from shoemodel.evidence.importance.average import LN10, Average, Effort, average
+from shoemodel.evidence.importance.weights import PosteriorOnSole
 from shoemodel.evidence.result import MatchProbability
-from shoemodel.evidence.rule import MatchRule
+from shoemodel.evidence.rule import MatchRule, Rule
 from shoemodel.evidence.scene import Scene, as_fits
-from shoemodel.evidence.surface import Surface
 from shoemodel.evidence.wording import counted
 from shoemodel.inference.fit import Fit
 
@@ -132,18 +133,18 @@ def _estimate(question: MatchProbability, effort: Effort) -> MatchProbability:
 def _by_importance(
     question: MatchProbability, scene: Scene, rule: MatchRule, effort: Effort
 ) -> MatchProbability:
-    fit, count, seed = scene.fit, question.count, question.seed
+    fit, count, seed = question.fit, question.count, question.seed
     counts = fit.counts if count is None else count
 
-    def on(contact: Mask, effort: Effort) -> tuple[MatchEvent, Average]:
-        surface = Surface(fit, contact)
-        fixed = count is not None or surface.reads_count  # then each sampled shoe has its own
+    def on(sole: Sole, effort: Effort) -> tuple[MatchEvent, Average]:
+        posterior = PosteriorOnSole(fit, sole)
+        fixed = count is not None or posterior.reads_count  # then each sampled shoe has its own
         event = MatchEvent.of(
-            scene.marks, scene.cell_mm, rule, count_is_fixed=fixed, leaning=surface.leaning
+            scene.marks, scene.cell_mm, rule, count_is_fixed=fixed, leaning=posterior.leaning
         )
-        return event, average(event, surface, counts, seed, effort)
+        return event, average(event, posterior, counts, seed, effort)
 
-    event, found = on(scene.contact, effort)
+    event, found = on(scene.sole, effort)
     result = replace(
         question,
         log10_rmp=min(found.value, 0.0),
@@ -158,7 +159,7 @@ def _by_importance(
         result = replace(result, effective_shoes=shoes)
     if scene.visible is not None and effort.interval:
         try:
-            bare = on(scene.bare_contact, ROUGH)[1].value
+            bare = on(scene.bare_sole, ROUGH)[1].value
         except CrowdedDiscsError:
             bare = 0.0
         result = replace(result, log10_if_hidden_is_bare=min(bare, 0.0))
@@ -172,8 +173,7 @@ def _by_importance(
 
 
 def _by_counting(question: MatchProbability, scene: Scene) -> MatchProbability:
-    shoes = question.simulations
-    hits = count_matches(scene.fit, scene, question.rule, question.count, shoes, question.seed)
+    shoes, hits = question.simulations, _count_matches(question, scene)
     if not hits:
         return replace(
             question,
@@ -193,6 +193,20 @@ def _by_counting(question: MatchProbability, scene: Scene) -> MatchProbability:
         hits=hits,
         cautions=cautions,
     )
+
+
+def _count_matches(question: MatchProbability, scene: Scene) -> int:
+    """Plain Monte Carlo, which works for any rule."""
+    fit, count, shoes = question.fit, question.count, question.simulations
+    marks_mm, rng, hits = scene.marks * scene.cell_mm, np.random.default_rng(question.seed), 0
+    marks_mm.flags.writeable = False
+    counts = fit.counts.sample(rng, shoes) if count is None else np.full(shoes, count)
+    for shoe in fit.simulate(rng, scene.sole, counts):
+        verdict = question.rule(marks_mm, shoe * scene.cell_mm)
+        if not isinstance(verdict, bool | np.bool_):
+            raise InputError(f"The match rule returned {verdict!r}; return True or False.")
+        hits += bool(verdict)
+    return hits
 
 
 def _factor(name: str, value: float | None) -> float | None:

@@ -9,10 +9,9 @@ from typing import Any, Literal
 from shoemodel._version import __version__
 from shoemodel.data.frame import DEFAULT_LENGTH_MM
 from shoemodel.data.shoes import Print
-from shoemodel.evidence.average import INTERVAL_PROBABILITY
-from shoemodel.evidence.plain import Rule
-from shoemodel.evidence.rule import MatchRule
-from shoemodel.evidence.wording import BETWEEN_MODELS, counted, merged_warnings, one_in, scientific
+from shoemodel.evidence.importance.average import INTERVAL_PROBABILITY
+from shoemodel.evidence.rule import MatchRule, Rule
+from shoemodel.evidence.wording import counted, merged_warnings, one_in, scientific
 from shoemodel.inference.fit import Fit
 
 Kind = Literal["estimate", "upper-bound", "impossible"]
@@ -70,11 +69,16 @@ class MatchProbability:
         return merged_warnings([(one.fit.model, one.fit.doubts + one.cautions) for one in each])
 
     @property
+    def caveats(self) -> list[str]:
+        """What each model is known to get wrong on real shoes."""
+        return [one.fit.family.caveat(one.fit.variables) for one in self.under_each_fit]
+
+    @property
     def between_models(self) -> str:
         """Which model gave the figure, and what the others give."""
         others = [f"The {other.fit.model} model gives {other.figure}." for other in self.beside]
         lead = f"The {self.fit.model} model gives this figure, which leads as the larger."
-        return " ".join([lead, *others, BETWEEN_MODELS]) if others else ""
+        return " ".join([lead, *others, *self.caveats]) if others else ""
 
     @property
     def probability(self) -> float:

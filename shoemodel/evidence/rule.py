@@ -1,5 +1,6 @@
 """When a shoe's accidentals count as matching a print's marks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from shoemodel.data.frame import Points
 from shoemodel.errors import require_integer, require_number
+
+Rule = Callable[[Points, Points], bool]
 
 RADIUS_LIMITS_MM = (0.01, 30.0)
 

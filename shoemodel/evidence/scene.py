@@ -1,13 +1,14 @@
 """A print checked against a fit, with a stand-in for any contact that it does not show."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
-import xarray as xr
 from scipy import ndimage
 
+from shoemodel.core.intensity import Sole
+from shoemodel.core.support import check_grid
 from shoemodel.data.frame import (
     DEFAULT_LENGTH_MM,
     Mask,
@@ -17,11 +18,9 @@ from shoemodel.data.frame import (
     within_reach,
 )
 from shoemodel.data.limits import SOLE_LENGTHS_MM
-from shoemodel.data.shoes import Print, listed
-from shoemodel.errors import InputError, require_number
+from shoemodel.data.shoes import Print
+from shoemodel.errors import InputError, listed, require_number
 from shoemodel.inference.fit import Fit
-from shoemodel.model.clustered.solidity import SOLIDITY, SOLIDITY_TREND, solidity_in_view
-from shoemodel.model.observations import check_grid
 
 MOST_MARKS = 500
 DUPLICATE_MM = 0.25
@@ -36,14 +35,13 @@ _BORDER = 0.06  # of the sole's length: wider than half of nearly any groove
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    contact: Mask  # with the hidden part filled in
-    bare_contact: Mask  # with no contact in the hidden part, but for the marks' surroundings
+    sole: Sole  # with the hidden part filled in
+    bare_sole: Sole  # with no contact in the hidden part, but for the marks' surroundings
     visible: Mask | None  # None if the whole support is in view
     marks: Points
     length_mm: float
     cell_mm: Points
     cautions: tuple[str, ...]
-    fit: Fit  # told the solidity in view, so that it does not take the stand-in's
 
     @classmethod
     def of(cls, fit: Fit, scene_print: Print, margin_mm: float) -> "Scene":
@@ -62,13 +60,14 @@ class Scene:
         shown = contact if visible is None else contact & visible
         cautions = scene_print.warnings + _duplicates(marks * cell_mm)
         cautions += _off_contact(shown, marks) or _stranded(shown & fit.support, marks)
-        filled = bare = shown
-        if visible is not None:
+        if visible is None:
+            sole = bare_sole = fit.sole(shown)
+        else:
             bare = shown | (~visible & _around(marks, margin_mm, cell_mm, contact.shape))
             known = _with_border(visible)
             filled = bare | (~known & _sparse_tread(shown, known, fit.support))
-            fit = _with_solidity_in_view(fit, bare, known)
-        return cls(filled, bare, visible, marks, length, cell_mm, cautions, fit)
+            sole, bare_sole = fit.sole(filled, known), fit.sole(bare, known)
+        return cls(sole, bare_sole, visible, marks, length, cell_mm, cautions)
 
 
 def as_fits(given: Fit | Sequence[Fit]) -> list[Fit]:
@@ -109,14 +108,6 @@ def check_marks(fit: Fit, scene_print: Print) -> None:
                 f"The print is not visible at {listed((_name(marks, i) for i in hidden), 5)}. "
                 "Draw the visible part of the mask in black, or leave the mark out."
             )
-
-
-def _with_solidity_in_view(fit: Fit, contact: Mask, visible: Mask) -> Fit:
-    if SOLIDITY_TREND not in fit.posterior:
-        return fit
-    solidity = solidity_in_view(contact, visible, fit.support)
-    in_every_draw = xr.full_like(fit.posterior[SOLIDITY_TREND], solidity)
-    return replace(fit, posterior=fit.posterior.assign({SOLIDITY: in_every_draw}), _original=None)
 
 
 def _name(marks: Points, index: int | np.integer) -> str:

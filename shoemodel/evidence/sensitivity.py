@@ -3,9 +3,8 @@
 from dataclasses import replace
 
 from shoemodel.evidence.match_probability import ROUGH, estimate_again
-from shoemodel.evidence.plain import Rule
 from shoemodel.evidence.result import MatchProbability
-from shoemodel.evidence.rule import MatchRule
+from shoemodel.evidence.rule import MatchRule, Rule
 
 RADII_MM = (1.0, 2.0, 3.0, 4.0, 5.0)
 COUNTS = (10, 20, 50, 100, 200)

@@ -2,11 +2,6 @@
 
 from collections.abc import Sequence
 
-BETWEEN_MODELS = (
-    "On real shoes, the clustered model understates the chance for marks far apart, and the full "
-    "model for marks close together."
-)
-
 _NAMES = {6: "million", 9: "billion", 12: "trillion"}
 
 

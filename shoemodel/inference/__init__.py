@@ -1,1 +1,1 @@
-"""Gibbs blocks, sweeps, running chains, diagnostics, the fit and its file."""
+"""Running chains and keeping their draws. It knows no model."""

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from shoemodel.core.sampler import Record, Sampler, Tree
 from shoemodel.errors import SamplingError
 from shoemodel.inference.devices import CHAINS, EVERYWHERE, Placement
-from shoemodel.inference.sampler import Record, Sampler, Tree
 
 
 class Chains:

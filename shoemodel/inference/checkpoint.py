@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from shoemodel.core.sampler import Record, Tree
 from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
 from shoemodel.errors import InputError
 from shoemodel.inference.devices import is_first_process
-from shoemodel.inference.sampler import Record, Tree
 
 _LEAST_PAUSE = 5.0  # seconds between checkpoints
 _PAUSE_PER_WRITE = 50  # so that writing takes at most 2% of a long run

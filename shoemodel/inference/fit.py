@@ -1,28 +1,38 @@
 """A fitted model."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from shoemodel._version import __version__
+from shoemodel.core.counts import CountDistribution
+from shoemodel.core.family import Family
+from shoemodel.core.intensity import Draws, Sole
+from shoemodel.core.simulate import simulate_shoes
+from shoemodel.core.support import check_grid
 from shoemodel.data.files.atomic import PathLike
-from shoemodel.data.frame import PAPER_REACH, Mask
+from shoemodel.data.frame import PAPER_REACH, Mask, Points
 from shoemodel.data.shoes import Shoes, as_mask
 from shoemodel.errors import ConvergenceWarning, require_integer, warn
 from shoemodel.inference.diagnostics import Convergence, as_arviz, diagnose
-from shoemodel.model.counts import CountDistribution
-from shoemodel.model.intensity import Family
+from shoemodel.inference.fit_file import checksum, write_fit_file
+
+
+class _Seal(NamedTuple):
+    draws: str  # their checksum
+    convergence: Convergence
+    source: Mapping[str, str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """Posterior draws, and all that scores and match probabilities need beside them.
 
-    A fit never changes. One made by ``dataclasses.replace`` has no file's hash, and if its draws
-    are others, they are judged anew.
+    The verdict and the file's hash belong to the draws that they came with. Other draws, whether
+    by ``dataclasses.replace`` or written into ``posterior``, are judged anew and have no hash.
     """
 
     family: Family
@@ -37,31 +47,25 @@ class Fit:
     version: str = __version__
     credit: str = ""  # whose data the fit rests on
     source: Mapping[str, str] = field(default_factory=dict)  # file name to SHA-256, once loaded
-    _original: "dict[str, Any] | None" = None  # the fields of the fit that ``replace`` copied
+    _seal: _Seal | None = None  # ``replace`` brings that of the fit that it copied
 
     def __post_init__(self) -> None:
-        own, old = vars(self), self._original
+        own = vars(self)
+        copied = own["_seal"]
         own["support"] = as_mask(self.support, "The support")
-        for name in ("posterior", "sample_stats"):
-            own[name] = _read_only(own[name])
-        if old and self.source is old["source"]:
+        own["posterior"] = self.posterior.copy(deep=True)
+        if copied and own["source"] is copied.source:
             own["source"] = {}
-        other_draws = old and not self.posterior.equals(old["posterior"])
-        if (
-            old
-            and other_draws
-            and self.convergence is old["convergence"]
-            and not self.convergence.prior_only
-        ):
-            own["convergence"] = diagnose(self.posterior)
-        own["_original"] = {name: own[name] for name in ("source", "convergence", "posterior")}
+        same_verdict = copied and own["convergence"] is copied.convergence
+        draws = copied.draws if copied and same_verdict else checksum([self.posterior])
+        own["_seal"] = _Seal(draws, own["convergence"], own["source"])
 
     if not TYPE_CHECKING:  # which would take it to mean that a fit has every attribute
 
         def __getattribute__(self, name: str) -> Any:
-            """Datasets go out as copies, so that assigning to one leaves the fit as it was."""
-            value = object.__getattribute__(self, name)
-            return value.copy() if isinstance(value, xr.Dataset) else value
+            if name in ("convergence", "source", "_seal"):
+                _judge_again_if_changed(vars(self))
+            return object.__getattribute__(self, name)
 
     def __repr__(self) -> str:
         sizes = self.posterior.sizes
@@ -87,7 +91,22 @@ class Fit:
         """
         return {"shape": self.support.shape, "reach": max(self.family.reach, PAPER_REACH)}
 
-    def parameters(self, most: int | None = None) -> dict[str, np.ndarray]:
+    @property
+    def variables(self) -> list[str]:
+        return list(map(str, self.posterior.data_vars))
+
+    def sole(self, contact: Mask, visible: Mask | None = None) -> Sole:
+        """A contact surface as the model reads it."""
+        check_grid(contact, self.support)
+        return self.family.sole(contact, self.support, visible)
+
+    def simulate(
+        self, rng: np.random.Generator, sole: Sole, counts: np.ndarray, points: int | None = None
+    ) -> Iterator[Points]:
+        """``simulate_shoes`` with this fit's draws."""
+        return simulate_shoes(rng, self.family, self.parameters(), sole, counts, points)
+
+    def parameters(self, most: int | None = None) -> Draws:
         """Each variable's draws on one leading axis, chain after chain, thinned to ``most``."""
         total = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
         kept = _evenly(total, most or total)
@@ -104,14 +123,13 @@ class Fit:
             posterior=self.posterior.isel(draw=kept),
             sample_stats=self.sample_stats.isel(draw=kept, missing_dims="ignore"),
             source={},
-            _original=None,
+            _seal=None,
         )
 
     def save(self, path: PathLike) -> None:
         """Write a NetCDF file that ArviZ opens. An interrupted write leaves the old one whole."""
-        from shoemodel.inference.fit_file import save_fit
-
-        save_fit(self, path)
+        own = {one.name: getattr(self, one.name) for one in fields(self)}
+        write_fit_file(path, asdict(self.family), own)  # type: ignore[call-overload]
 
     @property
     def doubts(self) -> tuple[str, ...]:
@@ -134,11 +152,12 @@ class Fit:
             )
 
 
-def _read_only(dataset: xr.Dataset) -> xr.Dataset:
-    own = dataset.copy(deep=True).load()
-    for variable in own.data_vars.values():
-        variable.values.flags.writeable = False
-    return own
+def _judge_again_if_changed(own: dict[str, Any]) -> None:
+    if (draws := checksum([own["posterior"]])) != own["_seal"].draws:
+        if not own["convergence"].prior_only:
+            own["convergence"] = diagnose(own["posterior"])
+        own["source"] = {}
+        own["_seal"] = _Seal(draws, own["convergence"], own["source"])
 
 
 def _evenly(total: int, most: int) -> np.ndarray:

@@ -10,27 +10,31 @@ The version rises with each variable that an older reader would ignore: the clus
 
 import hashlib
 import json
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from shoemodel.core.counts import CountDistribution
+from shoemodel.core.family import Family
 from shoemodel.data.files.atomic import PathLike, atomic_file
 from shoemodel.data.files.hashes import hashes_by_name
 from shoemodel.errors import InputError
 from shoemodel.inference.diagnostics import Convergence
-from shoemodel.inference.fit import Fit
-from shoemodel.model.catalogue import family_named
-from shoemodel.model.counts import CountDistribution
 
 FORMAT_VERSION = 3
+_CHECKED = ("posterior", "constant_data", "count_distribution")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _REMEDY = "Copy the file again, or make a new one with `shoemodel fit`."
 
 
-def save_fit(fit: Fit, path: PathLike) -> None:
+def write_fit_file(path: PathLike, specification: dict[str, Any], fields: dict[str, Any]) -> None:
+    """``fields`` are those of a ``Fit``."""
+    fit = SimpleNamespace(**fields)
     counts = {
         name: ([f"{name}_axis_{axis}" for axis in range(np.ndim(values))], values)
         for name, values in fit.counts.to_arrays().items()
@@ -47,13 +51,13 @@ def save_fit(fit: Fit, path: PathLike) -> None:
     attributes = {
         "shoemodel_format": FORMAT_VERSION,
         "shoemodel_version": fit.version,
-        "model": fit.model,
-        "specification": json.dumps(asdict(fit.family)),  # type: ignore[call-overload]
+        "model": specification["name"],
+        "specification": json.dumps(specification),
         "priors": json.dumps(dict(fit.priors)),
         "settings": json.dumps(dict(fit.settings)),
         "convergence": json.dumps(asdict(fit.convergence)),
         "credit": fit.credit,
-        "checksum": _checksum(groups),
+        "checksum": checksum(groups.get(name, xr.Dataset()) for name in _CHECKED),
     }
     if "seed" in fit.settings:
         attributes["seed"] = fit.settings["seed"]
@@ -62,8 +66,8 @@ def save_fit(fit: Fit, path: PathLike) -> None:
         tree.to_netcdf(temporary, engine="h5netcdf")
 
 
-def load_fit(path: PathLike) -> Fit:
-    """Read a fit that ``Fit.save`` or ``shoemodel fit`` wrote."""
+def read_fit_file(path: PathLike, family_of: Callable[..., Family]) -> dict[str, Any]:
+    """The fields of a ``Fit``. ``family_of`` makes its family from the stored specification."""
     file = Path(path)
     if not file.is_file():
         cause = "is a folder" if file.is_dir() else "no such file"
@@ -77,12 +81,12 @@ def load_fit(path: PathLike) -> Fit:
             f"{file}: has fit format {version}, and this shoemodel reads up to {FORMAT_VERSION}. "
             "Upgrade shoemodel."
         )
-    if attributes.get("checksum") != _checksum(groups):
+    if attributes.get("checksum") != checksum(groups.get(name, xr.Dataset()) for name in _CHECKED):
         raise InputError(f"{file}: is damaged or was edited: its checksum is wrong. {_REMEDY}")
     try:
         counts = {str(name): array.values for name, array in groups["count_distribution"].items()}
-        return Fit(
-            family=family_named(**json.loads(attributes["specification"], object_hook=_frozen)),
+        return dict(  # noqa: C408
+            family=family_of(**json.loads(attributes["specification"])),
             support=groups["constant_data"]["support"].values.astype(bool),
             posterior=groups["posterior"],
             counts=CountDistribution.from_arrays(counts),
@@ -116,15 +120,9 @@ def _read(file: Path) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         ) from error
 
 
-def _checksum(groups: dict[str, xr.Dataset]) -> str:
+def checksum(datasets: Iterable[xr.Dataset]) -> str:
     digest = hashlib.sha256()
-    for group in ("posterior", "constant_data", "count_distribution"):
-        variables = groups.get(group, xr.Dataset()).data_vars
+    for variables in (dataset.data_vars for dataset in datasets):
         for name in sorted(map(str, variables)):
             digest.update(name.encode() + variables[name].values.astype("<f8").tobytes())
     return digest.hexdigest()
-
-
-def _frozen(fields: dict[str, Any]) -> dict[str, Any]:
-    """JSON has no tuples, and a specification must be hashable."""
-    return {key: tuple(item) if isinstance(item, list) else item for key, item in fields.items()}

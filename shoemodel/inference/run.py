@@ -1,17 +1,23 @@
 """A run from start to end: warm-up, draws until convergence, progress and checkpoints."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
+from shoemodel.core.sampler import Plan
 from shoemodel.inference.chains import Chains
 from shoemodel.inference.checkpoint import Checkpoint, Progress
 from shoemodel.inference.devices import is_first_process
 from shoemodel.inference.diagnostics import Convergence, diagnose
+from shoemodel.inference.options import FitOptions
+
+Dims = Mapping[str, tuple[str, ...]]
 
 # Shares of warm-up after which the sampler adapts. What is left settles the step size.
 _WINDOW_ENDS = (0.2, 0.45, 0.8)
@@ -26,6 +32,12 @@ class Timetable:
     warmup: int
     least_draws: int
     most_draws: int
+
+    @classmethod
+    def of(cls, plan: Plan, options: FitOptions) -> "Timetable":
+        warmup = plan.warmup if options.warmup is None else options.warmup
+        most = options.draws or options.max_draws or min(plan.most_draws, options.room)
+        return cls(warmup, options.draws or min(plan.least_draws, most), most)
 
     @property
     def adaptations(self) -> list[int]:
@@ -48,14 +60,15 @@ class Timetable:
         return (1.0 + sweeps - opened) ** -_GAIN_DECAY
 
 
-@dataclass(frozen=True)
-class Result:
+class Result(NamedTuple):
     posterior: xr.Dataset
     sample_stats: xr.Dataset
     convergence: Convergence
 
 
-def run(chains: Chains, timetable: Timetable, checkpoint: Checkpoint | None, show: bool) -> Result:
+def run(
+    chains: Chains, dims: Dims, timetable: Timetable, checkpoint: Checkpoint | None, show: bool
+) -> Result:
     progress = Progress(0, chains.start(), chains.sampler.first_tuning(chains.data), ())
     if checkpoint:
         progress = checkpoint.load(progress)
@@ -76,7 +89,7 @@ def run(chains: Chains, timetable: Timetable, checkpoint: Checkpoint | None, sho
                 stage = "warm-up" if progress.sweeps < timetable.warmup else "sampling"
                 bar.set_description(stage, refresh=False)
                 bar.update(progress.sweeps - bar.n)
-            result = _result(chains, progress)
+            result = _result(progress, dims)
             found = result.convergence
             # More draws cannot give a single chain an R-hat.
             if found.converged or result.posterior.sizes["chain"] == 1:
@@ -106,14 +119,14 @@ def _next_chunk(chains: Chains, timetable: Timetable, progress: Progress) -> Pro
     return progress._replace(records=()) if progress.sweeps == timetable.warmup else progress
 
 
-def _result(chains: Chains, progress: Progress) -> Result:
+def _result(progress: Progress, dims: Dims) -> Result:
     draw, stats, _ = progress.record
     stats.pop("failed", None)
-    posterior = as_dataset(draw, chains.sampler.dims)
+    posterior = as_dataset(draw, dims)
     return Result(posterior, as_dataset(stats, {}), diagnose(posterior))
 
 
-def as_dataset(variables: dict[str, jax.Array], dims: dict[str, list[str]]) -> xr.Dataset:
+def as_dataset(variables: Mapping[str, Any], dims: Dims) -> xr.Dataset:
     """Arrays whose first axes are chain and draw, labelled as ArviZ expects."""
     dataset = xr.Dataset(
         {

@@ -4,14 +4,13 @@ import numpy as np
 from scipy import ndimage
 
 from shoemodel.data.frame import WIDTH, Mask, Points, values_at
-from shoemodel.data.shoes import listed
-from shoemodel.errors import InputError
+from shoemodel.errors import InputError, listed
 from shoemodel.scans import edges, transform
 from shoemodel.scans.contact import Tread
 from shoemodel.scans.image import Scan
 from shoemodel.scans.options import THRESHOLD, Options
 from shoemodel.scans.reference import reference, silhouette, surface_figures
-from shoemodel.scans.sole import Sole
+from shoemodel.scans.sole import FoundSole
 
 GIVE_ENDS = "give --heel X,Y and --toe X,Y"
 # JESA's 336 outlines have misfits up to 45, and log odds for the right end from 2.3 upward.
@@ -30,7 +29,7 @@ _FIGURES = {
 }
 
 
-def about_placement(scan: Scan, sole: Sole, tread: Tread, options: Options) -> list[str]:
+def about_placement(scan: Scan, sole: FoundSole, tread: Tread, options: Options) -> list[str]:
     """Doubts about an automatic placement."""
     if sole.misfit is None or sole.toe_log_odds is None or sole.arch_log_odds is None:
         return []
@@ -71,7 +70,7 @@ def about_placement(scan: Scan, sole: Sole, tread: Tread, options: Options) -> l
     return [f"{scan.path}: {doubt}" for doubt in doubts]
 
 
-def _about_edges(sole: Sole, tread: Tread, misfit: float, cuts: list[str]) -> list[str]:
+def _about_edges(sole: FoundSole, tread: Tread, misfit: float, cuts: list[str]) -> list[str]:
     doubts = []
     for end in edges.ENDS:
         if end in cuts:
@@ -95,7 +94,7 @@ def _is_unfinished(ink: float, bluntness: float, misfit: float) -> bool:
     return ink < (_THIN_TIP if odd else _BARE_TIP) or bluntness > _BLUNT
 
 
-def about_ink(scan: Scan, sole: Sole, tread: Tread, options: Options) -> list[str]:
+def about_ink(scan: Scan, sole: FoundSole, tread: Tread, options: Options) -> list[str]:
     """Doubts about which tone is the print, and about what became of its ink."""
     doubts = []
     ground = sole.sheet & sole.left_out
@@ -124,7 +123,7 @@ def about_ink(scan: Scan, sole: Sole, tread: Tread, options: Options) -> list[st
     return [f"{scan.path}: {doubt}" for doubt in doubts]
 
 
-def _dust(sole: Sole, tread: Tread, ground: Mask) -> float:
+def _dust(sole: FoundSole, tread: Tread, ground: Mask) -> float:
     """The share of the ground that would be contact, in its cleaner patches, clear of labels."""
     cells = transform.to_cells(ground, sole.to_grid) > 0.99
     area, dust = (
@@ -134,7 +133,7 @@ def _dust(sole: Sole, tread: Tread, ground: Mask) -> float:
     return float(np.percentile(shares, 25)) if len(shares) > 10 else 0.0
 
 
-def about_marks(scan: Scan, sole: Sole, tread: Tread, marks: Points) -> list[str]:
+def about_marks(scan: Scan, sole: FoundSole, tread: Tread, marks: Points) -> list[str]:
     """A mark on ink that gave no contact would make the print seem much rarer than it is."""
     inked = transform.to_cells(tread.traces, sole.to_grid) > 0.1
     stranded = np.flatnonzero(values_at(inked & ~ndimage.maximum_filter(tread.contact, 3), marks))

@@ -9,7 +9,7 @@ from shoemodel.scans.contact import Tread
 from shoemodel.scans.image import resize
 from shoemodel.scans.outline import Outlines, points_of
 from shoemodel.scans.reference import CELL, outline_of, reference
-from shoemodel.scans.sole import Sole
+from shoemodel.scans.sole import FoundSole
 from shoemodel.scans.strays import grown
 
 # Lengths are shares of the sole's length.
@@ -25,7 +25,7 @@ _FARTHEST = 0.35
 _SPECK = 0.008
 
 
-def cuts(sole: Sole, tread: Tread) -> list[str]:
+def cuts(sole: FoundSole, tread: Tread) -> list[str]:
     """Of "heel", "toe" and "side", those at which the ink runs off the sheet."""
     inner = ndimage.minimum_filter(sole.sheet, 2 * round(_SHEET_EDGE * sole.length) + 1)
     inner[[0, -1]] = inner[:, [0, -1]] = False
@@ -35,7 +35,7 @@ def cuts(sole: Sole, tread: Tread) -> list[str]:
     return found + ["side"] * (max(sides) > _CUT_SIDE)
 
 
-def tip_ink(sole: Sole, end: str) -> float:
+def tip_ink(sole: FoundSole, end: str) -> float:
     """The ink in a row of cells at this end, as a share of that in the sole's mean row."""
     rows = transform.to_cells(sole.inked.clip(0, 1) * sole.taken, sole.to_grid).sum(axis=1)
     rows = rows[round(HEEL_Y) : round(TOE_Y)][:: -ENDS[end]]
@@ -56,7 +56,7 @@ def bluntness(contact: Mask, end: str) -> float:
     return float(reference().misfit(outline)[0] - least)
 
 
-def ink_beyond(sole: Sole, tread: Tread) -> list[str]:
+def ink_beyond(sole: FoundSole, tread: Tread) -> list[str]:
     """The ends beyond which lies ink that could be more of the sole."""
     zoom = min(1.0, _SOLE_PIXELS / sole.length)
     shape = tuple(max(1, round(side * zoom)) for side in sole.inked.shape)
@@ -87,7 +87,7 @@ def ink_beyond(sole: Sole, tread: Tread) -> list[str]:
     return found
 
 
-def _from_middle(sole: Sole, pixels: Points) -> Points:
+def _from_middle(sole: FoundSole, pixels: Points) -> Points:
     """Across and along the sole from its middle, in sole lengths."""
     middle = [reference().centre_x, transform.ENDS[:, 1].mean()]
     return (transform.apply(sole.to_grid, pixels) - middle) * CELL

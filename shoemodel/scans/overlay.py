@@ -12,7 +12,7 @@ from shoemodel.data.shoes import Print
 from shoemodel.scans.contact import Tread
 from shoemodel.scans.image import Scan, resize
 from shoemodel.scans.outline import Floats
-from shoemodel.scans.sole import Sole
+from shoemodel.scans.sole import FoundSole
 from shoemodel.scans.transform import ENDS, apply
 
 _CELL_PIXELS = np.array([5, 6])  # cells are not square
@@ -24,7 +24,7 @@ _MOST_NUMBERED = 200
 
 
 def draw_overlay(
-    scan: Scan, sole: Sole, tread: Tread, result: Print, caption: Sequence[str]
+    scan: Scan, sole: FoundSole, tread: Tread, result: Print, caption: Sequence[str]
 ) -> bytes:
     """A PNG of the scan, tinted by what was taken, and of the print in the frame."""
     left = _scan_panel(scan, sole, tread, result.marks)
@@ -32,7 +32,7 @@ def draw_overlay(
 
 
 def draw_refusal(
-    scan: Scan, sole: Sole | None, tread: Tread | None, pixels: Points, cause: str
+    scan: Scan, sole: FoundSole | None, tread: Tread | None, pixels: Points, cause: str
 ) -> bytes:
     """The same for as much as was found. ``pixels`` are the marks, in the scan."""
     points = apply(np.linalg.inv(scan.to_scan), pixels)
@@ -77,7 +77,7 @@ def _tones(scan: Scan) -> np.ndarray:
     return np.repeat(255 * resize(scan.grey, shape)[..., None], 3, axis=2)
 
 
-def _scan_panel(scan: Scan, sole: Sole, tread: Tread, marks: Points) -> Image.Image:
+def _scan_panel(scan: Scan, sole: FoundSole, tread: Tread, marks: Points) -> Image.Image:
     rows, columns = scan.grey.shape
     colours = _tones(scan)
     shape = colours.shape[:2]

@@ -27,7 +27,7 @@ from shoemodel.scans.prepared import PreparedPrint
 from shoemodel.scans.reference import CELL, reference
 from shoemodel.scans.refusal import RefusedScanError
 from shoemodel.scans.sheets import hull_of
-from shoemodel.scans.sole import Sole, find_sole, place_sole, room_for_sole
+from shoemodel.scans.sole import FoundSole, find_sole, place_sole, room_for_sole
 
 _LEAST_LENGTH = 100  # pixels: below this a cell would be much less than a pixel
 _LEAST_CONTACT = 20  # cells
@@ -168,7 +168,7 @@ def prepare_with(
     return PreparedPrint(result, record, draw_overlay(scan, sole, tread, result, caption), inputs)
 
 
-def _locate(scan: Scan, allowed: Mask, options: Options) -> Sole:
+def _locate(scan: Scan, allowed: Mask, options: Options) -> FoundSole:
     light = None if options.ink is None else options.ink == "light"
     if options.heel is None or options.toe is None:
         sole = find_sole(scan.grey, allowed, options.mirror, light)
@@ -194,7 +194,9 @@ def _no_print(scan: Scan, options: Options) -> InputError:
     return InputError(f"{scan.path}: no print was found{where}. {remedy}")
 
 
-def _judge(scan: Scan, sole: Sole, tread: Tread, options: Options, notes: list[str]) -> Mask | None:
+def _judge(
+    scan: Scan, sole: FoundSole, tread: Tread, options: Options, notes: list[str]
+) -> Mask | None:
     """Refuse what is no print, note the doubts about the rest, and return its visible part."""
     if tread.contact.sum() < _LEAST_CONTACT:
         raise _no_print(scan, options)
@@ -231,7 +233,7 @@ def _mask(scan: Scan, options: Options) -> Mask:
 
 
 def _visible(
-    scan: Scan, sole: Sole, tread: Tread, options: Options, notes: list[str]
+    scan: Scan, sole: FoundSole, tread: Tread, options: Options, notes: list[str]
 ) -> Mask | None:
     """The part of the frame in which blank means no contact. None for a whole print."""
     contact, seen = tread.contact, transform.to_cells(sole.sheet, sole.to_grid) > 0.5

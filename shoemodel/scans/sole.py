@@ -13,7 +13,7 @@ from shoemodel.scans.contact import SMOOTHING, grain_of, strokes_of
 from shoemodel.scans.image import Grey, resize
 from shoemodel.scans.options import THRESHOLD
 from shoemodel.scans.outline import DIRECTIONS, Floats, Outlines, points_of
-from shoemodel.scans.pieces import USUAL_MISFIT, Choice, choose_sole, large_pieces, shape_cost
+from shoemodel.scans.pieces import USUAL_MISFIT, Candidate, choose_sole, large_pieces, shape_cost
 from shoemodel.scans.reference import CELL, reference, silhouette
 from shoemodel.scans.rulers import sides_clear_of_edges
 from shoemodel.scans.sheets import (
@@ -34,11 +34,11 @@ _COST_OF_NO_SHEET = 3.0  # the whole scan adds the sheet's own edges to the ink
 _CLOSE = 0.025  # sole lengths
 _MARGIN = 0.012  # sole lengths beyond the outline in which fine tread still counts
 
-_Candidate = tuple[float, Sheet, Choice]
+_Candidate = tuple[float, Sheet, Candidate]
 
 
 @dataclass(frozen=True)
-class Sole:
+class FoundSole:
     """A sole in a working image. The log odds are None where the user placed it."""
 
     to_grid: Floats
@@ -66,7 +66,7 @@ class Sole:
         return ~self.taken if self.strays is None else ~self.taken & ~self.strays
 
 
-def find_sole(grey: Grey, allowed: Mask, mirror: bool, light: bool | None) -> Sole | None:
+def find_sole(grey: Grey, allowed: Mask, mirror: bool, light: bool | None) -> FoundSole | None:
     """The most sole-like ink within ``allowed``, toe up. None if there is no ink."""
     small, small_allowed = _shrink(grey, allowed)
     sheets = candidate_sheets(small, small_allowed, light)
@@ -130,7 +130,7 @@ def find_sole(grey: Grey, allowed: Mask, mirror: bool, light: bool | None) -> So
     )
     toe, arch = reference().log_odds(views)
     beside = strays.grown(hull, _CLOSE * length * zoom) & ~hull
-    return Sole(
+    return FoundSole(
         laid(toe < 0, mirror) @ to_choice,
         inked,
         taken,
@@ -149,7 +149,7 @@ def find_sole(grey: Grey, allowed: Mask, mirror: bool, light: bool | None) -> So
 
 def place_sole(
     grey: Grey, allowed: Mask, mirror: bool, light: bool | None, ends: Points
-) -> Sole | None:
+) -> FoundSole | None:
     """The ink where a sole with this heel and toe would lie. None if there is none."""
     to_grid = transform.from_ends(ends[0], ends[1], mirror)
     length = float(np.hypot(*(ends[1] - ends[0])))
@@ -170,7 +170,7 @@ def place_sole(
     if not pieces.any():
         return None
     taken = _widen(pieces, _MARGIN * length, grey.shape) & room
-    return Sole(to_grid, inked, taken, region, sheet.light_on_dark, grain)
+    return FoundSole(to_grid, inked, taken, region, sheet.light_on_dark, grain)
 
 
 def room_for_sole(points: Points, spread: float = 1.0) -> Mask:
@@ -275,7 +275,7 @@ def _cut_off_rulers(grey: Grey, first: _Candidate, share: float) -> _Candidate:
     return best if best[2].misfit <= 2 * USUAL_MISFIT and best[0] < first[0] else first
 
 
-def _has_rival(ink: Mask, choice: Choice) -> bool:
+def _has_rival(ink: Mask, choice: Candidate) -> bool:
     """Whether the ink that was left out holds another sole."""
     rival = choose_sole(ink & ~choice.ink, choice.outline.size.max())
     if rival is None or rival.misfit > 2 * USUAL_MISFIT:

@@ -8,12 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from shoemodel.data.frame import SHAPE, Mask, Points
+from shoemodel.core.intensity import Intensity
+from shoemodel.core.regions import Regions
+from shoemodel.core.shapes import SHAPE_BITS, SHAPES
+from shoemodel.core.simulate import draw_accidentals
+from shoemodel.data.frame import SHAPE, Mask
 from shoemodel.data.limits import MAX_DATASET_CELLS, MAX_GRID_CELLS, MAX_MARKS, MAX_SHOES
 from shoemodel.data.shoes import Shoe, Shoes
 from shoemodel.errors import InputError, require_integer, require_seed
-from shoemodel.model.regions import Regions
-from shoemodel.model.shapes import SHAPE_BITS, SHAPES
 from shoemodel.synthetic.soles import generate_sole, sole_envelope
 
 Q = 0.85
@@ -52,8 +54,8 @@ def generate_shoes(
         contact = generate_sole(rng, shape=shape) & support
         codes = ndimage.correlate(contact.astype(np.uint8), SHAPE_BITS, mode="constant")
         marks = _draw_count(rng, mean_count) if fixed is None else fixed[index]
-        points = _draw_accidentals(rng, spatial * truth["phi"][codes], marks)
-        shoes.append(Shoe(str(index + 1), contact, points))
+        law = Intensity(spatial * truth["phi"][codes], Q, truth["kappa_h"], truth["kappa_v"])
+        shoes.append(Shoe(str(index + 1), contact, draw_accidentals(rng, law, marks)))
     return Shoes(shoes, support)
 
 
@@ -90,14 +92,3 @@ def _draw_count(rng: np.random.Generator, mean: float) -> int:
     """One more than a Poisson count with a log-normal mean, whose far tail is cut."""
     spread = _LOG_COUNT_SD * min(rng.standard_normal(), 2.8) - _LOG_COUNT_SD**2 / 2
     return 1 + int(rng.poisson((mean - 1) * np.exp(spread)))
-
-
-def _draw_accidentals(rng: np.random.Generator, weights: np.ndarray, count: int) -> Points:
-    cells = np.flatnonzero(weights)
-    mu = weights.flat[cells] * rng.gamma(Q, size=len(cells))
-    rows, columns = np.unravel_index(rng.choice(cells, count, p=mu / mu.sum()), weights.shape)
-    steps = np.arange(1 - len(KAPPA), len(KAPPA))
-    moves = rng.choice(steps, (count, 2), p=np.array(KAPPA)[np.abs(steps)])
-    # Four decimals keep files short, and a cell holds its upper edge but not its lower.
-    within = rng.integers(1, 10_000, (count, 2), endpoint=True) / 10_000
-    return np.round(np.column_stack([columns, rows]) + moves + within, 4)

@@ -6,7 +6,7 @@ from scipy import ndimage
 from shoemodel.data.frame import FRAME_HEIGHT, FRAME_WIDTH, SHAPE, Mask
 from shoemodel.data.support import without_gaps
 from shoemodel.errors import InputError
-from shoemodel.synthetic.treads import TREADS, Surface
+from shoemodel.synthetic.treads import TREADS, SolePoints
 
 # Lengths are in 200ths of the sole's length: x as on the standard grid, ``along`` from the heel.
 _LENGTH = 200.0
@@ -34,7 +34,7 @@ def generate_sole(
         toe=rng.uniform(1.9, 3.0),
     )
     inside = np.abs(x - centre) < half_width
-    surface = Surface(
+    surface = SolePoints(
         (x - (centre + 46) / 2).astype(np.float32),
         np.broadcast_to(along, shape).astype(np.float32),
         _distance_within(inside).astype(np.float32),
@@ -80,7 +80,7 @@ def _outline(
     return (left + right) / 2, (right - left) / 2 * heel_cap * toe_cap
 
 
-def _tread(rng: np.random.Generator, surface: Surface, name: str | None) -> np.ndarray:
+def _tread(rng: np.random.Generator, surface: SolePoints, name: str | None) -> np.ndarray:
     patterns = list(TREADS.values())
     height = (TREADS[name] if name else patterns[rng.integers(len(patterns))])(rng, surface)
     if name is None and rng.random() < 0.35:
@@ -104,7 +104,7 @@ def _wear(rng: np.random.Generator, x: np.ndarray, along: np.ndarray) -> np.ndar
 
 
 def _lift(
-    rng: np.random.Generator, x: np.ndarray, along: np.ndarray, surface: Surface
+    rng: np.random.Generator, x: np.ndarray, along: np.ndarray, surface: SolePoints
 ) -> np.ndarray:
     """A raised heel leaves the whole waist blank; a flat sole lifts only under the arch."""
     if rng.random() < 0.4:

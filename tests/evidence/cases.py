@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from shoemodel.core.shapes import shape_codes
 from shoemodel.data.frame import cell_size_mm
 from shoemodel.data.shoes import Print
-from shoemodel.model.shapes import shape_codes
-from shoemodel.model.spec import Spec
+from shoemodel.models.paper.family import Paper
 from tests.fits import made_up_fit
 from tests.leaning import leaning_density
 
@@ -66,13 +66,9 @@ def bumps():
 
 
 @dataclass(frozen=True)
-class WithField(Spec):
-    @property
-    def has_field(self):
-        return True
-
-    def intensity(self, draw, contact, support):
-        return super().intensity(draw, contact, support)._replace(field=Bumps(jnp.array(bumps())))
+class WithField(Paper):
+    def intensity(self, draw, sole, count=30):
+        return super().intensity(draw, sole)._replace(field=Bumps(jnp.array(bumps())))
 
 
 def field_fit(model="no-scores"):
@@ -88,8 +84,8 @@ class WithCountedField(WithField):
     def reads_count(self, variables):
         return True
 
-    def intensity(self, draw, contact, support, count=30):
-        intensity = super().intensity(draw, contact, support)
+    def intensity(self, draw, sole, count=30):
+        intensity = super().intensity(draw, sole)
         return intensity._replace(field=Bumps(field_strength(count) * intensity.field.basis))
 
 
@@ -97,11 +93,24 @@ def counted_fit():
     return replace(small_fit("no-scores"), family=WithCountedField("no-scores", 6, 2))
 
 
+@dataclass(frozen=True)
+class WithLean(Paper):
+    def intensity(self, draw, sole, count=30):
+        return super().intensity(draw, sole)._replace(lean=draw["lean"])
+
+
+def with_lean(fit, lean):
+    leans = (("chain", "draw"), lean * np.ones(fit.posterior["w"].shape[:2]))
+    return replace(
+        fit, family=WithLean(**vars(fit.family)), posterior=fit.posterior.assign(lean=leans)
+    )
+
+
 def leaning_fit(model="no-kernel"):
-    """Any fit can have a lean. This one differs from draw to draw."""
+    """Its lean differs from draw to draw."""
     fit = small_fit(model)
     lean = np.linspace(0.6, 1.0, fit.posterior["q"].size).reshape(fit.posterior["q"].shape)
-    return replace(fit, posterior=fit.posterior.assign(lean=(("chain", "draw"), lean)))
+    return with_lean(fit, lean)
 
 
 def landing_chances(fit, shoes, rng, contact=CONTACT, counts=None, picks=None):
@@ -113,7 +122,7 @@ def landing_chances(fit, shoes, rng, contact=CONTACT, counts=None, picks=None):
     mu = (SUPPORT * draws["w"][:, blocks] * draws["phi"][:, codes])[picks]
     if "q" in draws:
         mu *= rng.gamma(draws["q"][picks, None, None], size=mu.shape)
-    if fit.family.has_field:
+    if isinstance(fit.family, WithField):
         noise = rng.normal(size=(shoes, len(bumps())))
         if isinstance(fit.family, WithCountedField):
             noise *= field_strength(counts)[:, None]

@@ -132,7 +132,7 @@ def test_a_mask_that_hides_nothing_changes_nothing():
 
 def test_hidden_cells_beside_a_mark_count_as_contact():
     scene = Scene.of(FIT, small_print([(5.5, 9.9)], ROWS < 10), 3.0)
-    assert scene.bare_contact[10, 4:7].all() and not scene.bare_contact[13:].any()
+    assert scene.bare_sole.contact[10, 4:7].all() and not scene.bare_sole.contact[13:].any()
 
 
 def test_a_flipped_axis_is_noticed():

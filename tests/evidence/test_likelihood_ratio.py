@@ -1,17 +1,16 @@
 import itertools
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import shoemodel as sm
-from shoemodel.evidence import observation as observation_module
-from shoemodel.evidence.average import Effort, average
-from shoemodel.evidence.likelihood_ratio import observe
-from shoemodel.evidence.observation import MarksEvent, Observation
+from shoemodel.evidence.exact import observation as observation_module
+from shoemodel.evidence.exact.observation import MarksEvent, Observation
+from shoemodel.evidence.importance.average import Effort, average
+from shoemodel.evidence.importance.weights import PosteriorOnSole
+from shoemodel.evidence.likelihood_ratio import observation_of
 from shoemodel.evidence.scene import Scene
-from shoemodel.evidence.surface import Surface
 from tests.evidence import cases
 from tests.evidence.cases import (
     CELL_MM,
@@ -81,8 +80,8 @@ def test_dropped_pairings_give_a_labelled_lower_bound(monkeypatch):
 def test_the_denominator_is_the_numerators_mean_over_shoes(fit, count, visible):
     scene_print = small_print(MARKS, visible)
     scene = Scene.of(fit, scene_print, 6.0)
-    seen = observe(fit, scene, 2.0, 0.4, 0.5)
-    shoes = cases.simulated_shoes(fit, 5000, count, np.random.default_rng(3), scene.contact)
+    seen = observation_of(fit, scene, 2.0, 0.4, 0.5)
+    shoes = cases.simulated_shoes(fit, 5000, count, np.random.default_rng(3), scene.sole.contact)
     densities = np.exp([seen.log_density_given(MARKS, shoe)[0] for shoe in shoes])
     expected = np.log10(over_all_pairings(MARKS, SUSPECT, seen) / densities.mean())
     se = stats.sem(densities) / densities.mean() / np.log(10)
@@ -95,9 +94,9 @@ def test_its_mean_is_one_when_another_shoe_left_the_print(monkeypatch, marks):
     """Position errors can leave the support, which the front door refuses, so go behind it."""
     fit, rng = small_fit("no-kernel", spread=0.0, draws=1, q=3.0), np.random.default_rng(4)
     suspect, error, detection = np.array([(5.5, 7.0), (6.5, 16.0)])[:marks], 12.0, 0.8
-    seen = observe(fit, Scene.of(fit, small_print(suspect), 3), error, detection, 0.0)
-    surface = Surface(fit, cases.CONTACT)
-    monkeypatch.setattr("shoemodel.evidence.average._ROUND", 64)
+    seen = observation_of(fit, Scene.of(fit, small_print(suspect), 3), error, detection, 0.0)
+    surface = PosteriorOnSole(fit, fit.sole(cases.CONTACT))
+    monkeypatch.setattr("shoemodel.evidence.importance.average._ROUND", 64)
     ratios = []
     for shoe in cases.simulated_shoes(fit, 400, marks, rng):
         shown = shoe[rng.random(marks) < detection]
@@ -121,13 +120,13 @@ def test_one_certain_mark_on_a_uniform_sole_has_a_closed_form():
 
 def test_a_lean_enters_both_the_marks_density_and_the_chance_of_being_in_view():
     flat, mark, visible = uniform_fit(shape=ROWS.shape), np.array([(4.2, 3.3)]), ROWS < 4
-    fit = replace(flat, posterior=flat.posterior.assign(lean=flat.posterior["phi"][..., 0] * 0.8))
+    fit = cases.with_lean(flat, 0.8)
     scene_print, rates = small_print(mark, visible), (1.0, 0.9, 0.0)
     scene = Scene.of(fit, scene_print, 3.0)
-    seen = observe(fit, scene, *rates)
+    seen = observation_of(fit, scene, *rates)
 
     # The midpoint rule, on 32 x 32 points a cell.
-    density = (0.2 + 0.8 * leaning_density(scene.contact)).repeat(8, 0).repeat(8, 1).ravel()
+    density = (0.2 + 0.8 * leaning_density(scene.sole.contact)).repeat(8, 0).repeat(8, 1).ravel()
     points = (np.argwhere(np.ones((24 * 32, 12 * 32)))[:, ::-1] + 0.5) / 32
     at_mark = np.mean(density * stats.norm.pdf(mark, points, seen.error).prod(axis=1))
     in_view = np.mean(density * seen.in_view(points))

@@ -9,8 +9,8 @@ from scipy import integrate, stats
 from scipy.special import gammaln, logsumexp
 
 import shoemodel as sm
-from shoemodel.evidence import match_event
-from shoemodel.evidence.discs import disc_pieces
+from shoemodel.evidence.exact import match_event
+from shoemodel.evidence.exact.discs import disc_pieces
 from tests.evidence import cases
 from tests.evidence.cases import (
     CELL_MM,
@@ -126,9 +126,9 @@ def test_scores_give_dirichlet_moments_far_beyond_simulation(q):
 def test_a_field_agrees_with_quadrature_far_beyond_simulation():
     @dataclass(frozen=True)
     class HeelOrToe(cases.WithField):
-        def intensity(self, draw, contact, support):
+        def intensity(self, draw, sole, count=30):
             heel = jnp.zeros((1, 200, 100)).at[:, :50].set(0.8)
-            return super().intensity(draw, contact, support)._replace(field=cases.Bumps(heel))
+            return super().intensity(draw, sole)._replace(field=cases.Bumps(heel))
 
     def given(noise):
         boost = np.exp(0.8 * noise)

@@ -22,10 +22,7 @@ def test_nothing_done_to_the_draws_changes_the_fit(fit):
     draws = fit.draws
     draws.posterior["phi"].values[:] = 3
     draws.posterior["q"] = draws.posterior["q"] * 2
-    fit.posterior["w"] = fit.posterior["w"] * 2
     fit.parameters()["phi"][:] = 4
-    with pytest.raises(ValueError, match="read-only"):
-        fit.posterior["phi"].values[:] = 5
     assert (draws.posterior["phi"] == 3).all()
     assert fit.posterior.equals(small_fit().posterior)
 
@@ -38,6 +35,12 @@ def test_other_draws_lose_the_verdict_and_the_hash(fit):
         assert other.convergence.r_hat > 1.3 and other.source == {}
     apart["q"].values[:] = 0
     assert np.all(other.posterior["q"] > 0)
+
+
+def test_draws_changed_in_place_lose_them_too(fit, tmp_path):
+    fit.posterior["q"].values[0] += 10
+    fit.save(tmp_path / "changed.nc")
+    assert fit.source == {} and not sm.load_fit(tmp_path / "changed.nc").convergence.converged
 
 
 def test_the_same_draws_keep_the_verdict_but_a_changed_fit_is_not_the_file(fit):

@@ -2,6 +2,7 @@ import hashlib
 import re
 from dataclasses import replace
 from html.parser import HTMLParser
+from pathlib import Path
 
 import pytest
 
@@ -12,8 +13,6 @@ from shoemodel.evidence import sensitivity
 from tests.evidence.cases import (
     CONTACT,
     ROWS,
-    counted_fit,
-    field_fit,
     small_fit,
     small_print,
     uniform_fit,
@@ -78,11 +77,14 @@ def test_users_text_stays_text_and_warnings_are_shown(tmp_path):
         assert words in page.text
 
 
-@pytest.mark.parametrize(("make_fit", "warned"), [(field_fit, True), (counted_fit, False)])
+@pytest.mark.parametrize(("version", "warned"), [(1, True), (2, False)])
 def test_only_a_field_that_ignores_the_count_is_said_to_miss_sparse_shoes(
-    make_fit, warned, tmp_path
+    version, warned, tmp_path
 ):
-    result = sm.match_probability(make_fit(), small_print(MARKS), lambda *_: False, simulations=50)
+    fit = sm.load_fit(Path(__file__).parents[1] / f"stored/format-{version}/clustered.nc")
+    result = sm.match_probability(
+        fit, sm.Print(fit.support, [(12, 30)]), lambda *_: False, simulations=8
+    )
     sm.write_report(result, tmp_path / "r.html")
     text = Page(tmp_path / "r.html").text
     assert "marks that lie far apart" in text

@@ -12,9 +12,11 @@ from scipy.special import expit
 
 import shoemodel as sm
 from shoemodel import plots
-from shoemodel.model.clustered.family import DIMS, Clustered, parameter_shapes
-from shoemodel.model.intensity import Intensity
+from shoemodel.core.intensity import Intensity
+from shoemodel.models.clustered.family import Clustered
+from shoemodel.models.paper.family import Paper
 from shoemodel.report.plots.summaries import mean_density
+from tests.clustered_fits import DIMS, parameter_shapes
 from tests.fits import made_up_fit
 
 SUPPORT = np.ones((20, 20), bool)
@@ -122,10 +124,10 @@ class OneCellField(NamedTuple):
         return jax.numpy.array([[1.0, 0.0]]) * self.sd * noise[0]
 
 
-class TwoCells:
+class TwoCells(Paper):
     reach = 0
 
-    def intensity(self, draw, contact, support):
+    def intensity(self, draw, sole, count=30):
         still = jax.numpy.ones(1)
         return Intensity(jax.numpy.array([[1.0, 9.0]]), None, still, still, OneCellField(2.0))
 

@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 import shoemodel as sm
+from shoemodel.core.kernel import smooth
 from shoemodel.data.frame import cells_of, within_reach
-from shoemodel.model.kernel import smooth
-from shoemodel.model.spec import Spec
+from shoemodel.models.paper.family import Paper
 from shoemodel.synthetic.shoes import true_parameters
 
 
@@ -37,7 +37,7 @@ def test_accidentals_follow_the_models_own_density():
 
     @jax.jit
     def density(contact):
-        intensity = Spec().intensity(truth, contact, shoes.support)
+        intensity = Paper().intensity(truth, contact, shoes.support)
         return smooth(intensity.weights, intensity.kappa_h, intensity.kappa_v)
 
     rng, ranks = np.random.default_rng(0), []

@@ -21,8 +21,8 @@ from shoemodel.data.files.tables import Table, read_table, write_table
 from shoemodel.data.files.text import DEFAULT_CODE_PAGE
 from shoemodel.data.frame import SHAPE, Mask, values_at, within_reach
 from shoemodel.data.limits import MAX_DATASET_CELLS, MAX_MARKS, MAX_SHOES
-from shoemodel.data.shoes import Shoe, Shoes, listed
-from shoemodel.errors import InputError, require_integer, warn
+from shoemodel.data.shoes import Shoe, Shoes
+from shoemodel.errors import InputError, listed, require_integer, warn
 
 COLUMNS = ("shoe", "x", "y")
 _TABLES = tuple(f"accidentals.{suffix}" for suffix in ("csv", "tsv", "txt", "xlsx", "csv.gz"))

@@ -13,7 +13,7 @@ from shoemodel.data.files.hashes import hashes_by_name
 from shoemodel.data.files.images import contact_doubt, read_mask, write_mask
 from shoemodel.data.files.marks.choice import Choice
 from shoemodel.data.files.marks.mark import points_of
-from shoemodel.data.files.marks.tables import find_table, table_marks
+from shoemodel.data.files.marks.rows import find_table, table_marks
 from shoemodel.data.files.tables import Table, write_table
 from shoemodel.data.files.text import read_text
 from shoemodel.data.frame import HEEL_Y, HEIGHT, SHAPE, TOE_Y, Mask, Points

@@ -16,7 +16,6 @@ from shoemodel.evidence import sensitivity, wording
 from shoemodel.evidence.likelihood_ratio import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule
-from shoemodel.model.intensity import depends_on_count
 from shoemodel.report.html import pictures
 
 
@@ -41,7 +40,6 @@ def write_report(
     page = _template().render(
         result=result,
         fit=result.fit,
-        follows_count=depends_on_count(result.fit.family, result.fit.parameters(1)),
         marks=result.scene_print.marks,
         rule=result.rule if type(result.rule) is MatchRule else None,
         ratio=likelihood_ratio,

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from shoemodel.data.shoes import listed
-from shoemodel.errors import InputError
+from shoemodel.errors import InputError, listed
 from shoemodel.report.plots import canvas
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from shoemodel.report.plots import canvas
 
 if TYPE_CHECKING:
-    from shoemodel.evaluation.ratios import Check, Ratios
+    from shoemodel.evaluation.checks.ratios import Check, Ratios
 
 _WIDEST = 1000.0
 

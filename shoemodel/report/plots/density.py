@@ -9,7 +9,7 @@ from matplotlib.colors import ListedColormap
 from numpy.typing import ArrayLike
 
 from shoemodel.report.plots import canvas
-from shoemodel.report.plots.soles import Surface, draw_marks, draw_unknown, parts_of
+from shoemodel.report.plots.soles import Drawable, draw_marks, draw_unknown, parts_of
 
 if TYPE_CHECKING:
     from shoemodel.inference.fit import Fit
@@ -18,7 +18,7 @@ _BLUES = ListedColormap(colormaps["Blues"](np.linspace(0.04, 1, 256)))
 
 
 def predictive_density(
-    fit: "Fit", contact: Surface, marks: ArrayLike | None = None, *, ax: Axes | None = None
+    fit: "Fit", contact: Drawable, marks: ArrayLike | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """The posterior predictive density of one accidental, as a multiple of the uniform density.
 

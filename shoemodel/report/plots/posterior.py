@@ -37,16 +37,11 @@ def kernel(fit: "Fit", *, ax: Axes | None = None) -> Axes:
 
 def phi(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     """The weight of each five-cell shape, by the number of cells in contact (black)."""
-    from shoemodel.model.shapes import SHAPES
+    from shoemodel.core.shapes import SHAPES
 
-    parameters = fit.parameters()
-    if "phi" in parameters:
-        draws, symbol = parameters["phi"], r"$\phi$"
-    elif "shape_effect" in parameters:  # the clustered model's counterpart, on the log scale
-        effects = parameters["shape_effect"]
-        draws, symbol = np.exp(effects - effects[:, -1:]), "Weight relative to shape 31,"
-    else:
+    if (by_shape := fit.family.shape_weights(fit.parameters())) is None:
         raise _lacks(fit, "phi by shape")
+    draws, symbol = by_shape
     fit.warn_if_unconverged()
     codes = np.array(sorted(range(SHAPES), key=lambda code: (code.bit_count(), code & 4, code)))
     ax = canvas.one_axes(ax, (10.0, 4.4))
@@ -79,17 +74,12 @@ def w_sd(fit: "Fit", *, ax: Axes | None = None) -> Axes:
 
 
 def _w_map(fit: "Fit", summary: Callable, name: str, colours: str, ax: Axes | None) -> Axes:
-    from shoemodel.model.regions import region_index
-    from shoemodel.model.spec import Spec
     from shoemodel.report.plots.summaries import weights_on_full_contact
 
-    if not isinstance(fit.family, Spec):
-        values, label = summary(weights_on_full_contact(fit), axis=0), "w, relative to its average"
-    elif fit.family.has("w"):
-        by_region = summary(fit.parameters()["w"], axis=0)
-        values, label = by_region[region_index(fit.support, fit.family.block)], "w"
+    if by_region := fit.family.spatial_factor(fit.parameters(), fit.support):
+        values, label = summary(by_region[0], axis=0)[by_region[1]], "w"
     else:
-        raise _lacks(fit, "spatial factor w")
+        values, label = summary(weights_on_full_contact(fit), axis=0), "w, relative to its average"
     fit.warn_if_unconverged()
     ax = canvas.sole_axes(ax, fit.support.shape)
     image = canvas.show_cells(ax, np.ma.masked_array(values, ~fit.support), cmap=colours, vmin=0)
@@ -108,7 +98,7 @@ def _intervals(ax: Axes, places: np.ndarray, draws: np.ndarray, series: int, lab
 
 
 def _draw_shape(ax: Axes, place: int, code: int, side: float) -> None:
-    from shoemodel.model.shapes import SHAPE_BITS
+    from shoemodel.core.shapes import SHAPE_BITS
 
     area = DrawingArea(3 * side, 3 * side)
     for (row, column), bit in np.ndenumerate(SHAPE_BITS):
@@ -131,6 +121,6 @@ def _draw_shape(ax: Axes, place: int, code: int, side: float) -> None:
 
 def _lacks(fit: "Fit", part: str) -> InputError:
     return InputError(
-        f"The model {fit.model!r} has no {part} to draw. Use a fit of 'full', or draw the "
-        "predictive density, which every model has."
+        f"The model {fit.model!r} has no {part} to draw. Draw the predictive density, "
+        "which every model has."
     )

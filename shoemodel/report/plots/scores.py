@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from shoemodel.data.shoes import listed
-from shoemodel.errors import InputError, require_integer
+from shoemodel.errors import InputError, listed, require_integer
 from shoemodel.report.plots import canvas
 
 if TYPE_CHECKING:
-    from shoemodel.evaluation.comparison import Comparison
+    from shoemodel.evaluation.compare.comparison import Comparison
     from shoemodel.evaluation.score import Score
 
 MOST_PANELS = 100

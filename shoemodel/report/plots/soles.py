@@ -9,10 +9,10 @@ from shoemodel.data.frame import Mask, Points
 from shoemodel.data.shoes import Print, Shoe, Shoes, as_points
 from shoemodel.report.plots import canvas
 
-Surface = Shoe | Print | ArrayLike
+Drawable = Shoe | Print | ArrayLike
 
 
-def sole(contact: Surface, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
+def sole(contact: Drawable, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
     """A contact surface with points on it. A shoe or a print brings its own points."""
     surface, marks, visible = parts_of(contact, points)
     ax = canvas.sole_axes(ax, surface.shape)
@@ -70,7 +70,7 @@ def counts(shoes: Shoes, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def parts_of(surface: Surface, points: ArrayLike | None) -> tuple[Mask, Points, Mask]:
+def parts_of(surface: Drawable, points: ArrayLike | None) -> tuple[Mask, Points, Mask]:
     """The contact, the points, and the mask of what is visible."""
     if isinstance(surface, Shoe):
         shown = Print(surface.contact, surface.accidentals)

@@ -9,8 +9,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from shoemodel.data.limits import MAX_MARKS
-from shoemodel.data.shoes import listed
-from shoemodel.errors import InputError
+from shoemodel.errors import InputError, listed
 from shoemodel.scans.formats import format_of, read_picture
 from shoemodel.scans.marks.copies import Copy, lay_over, pixels_of
 from shoemodel.scans.marks.drawn import Drawn, Mark

@@ -14,10 +14,10 @@ from shoemodel.errors import InputError
 from shoemodel.scans.marks.archives import unpack
 from shoemodel.scans.marks.documents import read_labelme, read_xml
 from shoemodel.scans.marks.drawn import Drawn, lower_keys
+from shoemodel.scans.marks.exports import read_mark_table
 from shoemodel.scans.marks.geojson import is_geojson, read_geojson
 from shoemodel.scans.marks.painted import is_picture, read_painted
 from shoemodel.scans.marks.selections import is_selection, read_selections
-from shoemodel.scans.marks.tables import read_mark_table
 from shoemodel.scans.options import Options
 
 _LARGEST_FILE = 1_000_000_000  # labelme puts the whole image in its file

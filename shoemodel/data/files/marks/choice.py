@@ -26,8 +26,7 @@ from shoemodel.data.files.marks.labels import (
     without_suffix,
 )
 from shoemodel.data.files.marks.words import fold
-from shoemodel.data.shoes import listed
-from shoemodel.errors import InputError
+from shoemodel.errors import InputError, listed
 
 Columns = Mapping[str, Sequence[str]]
 

@@ -9,7 +9,7 @@ from pathlib import PureWindowsPath
 from shoemodel.data.files.marks import words
 from shoemodel.data.files.marks.columns import IMAGE_SUFFIX, casts_doubt, stated, stem
 from shoemodel.data.files.marks.words import fold, plain
-from shoemodel.data.shoes import listed
+from shoemodel.errors import listed
 
 EVERY = ("all", "*")
 _NUMBERED = "(numbered)"

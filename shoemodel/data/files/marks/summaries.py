@@ -9,7 +9,7 @@ from shoemodel.data.files.decimals import rough_number
 from shoemodel.data.files.marks.columns import stated, stem
 from shoemodel.data.files.tables import Table
 from shoemodel.data.frame import Points
-from shoemodel.data.shoes import listed
+from shoemodel.errors import listed
 
 Statistic = Callable[[Points], list[np.ndarray]]
 

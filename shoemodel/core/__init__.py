@@ -1,0 +1,1 @@
+"""What all models share: the intensity, the kernel, priors, counts and the simulator."""

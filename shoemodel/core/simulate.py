@@ -1,0 +1,94 @@
+"""The simulator: accidentals drawn as ``Intensity`` defines them.
+
+A model's side comes from JAX. Scores and points are drawn in NumPy, because a predictive check
+needs some 10^8 gamma variates and JAX is slow at those on a CPU.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import numpy as np
+
+from shoemodel.core.family import Family
+from shoemodel.core.intensity import Draw, Draws, Intensity, Sole
+from shoemodel.core.lean import PARTS, Leaning
+from shoemodel.core.precision import in_float64
+from shoemodel.data.frame import Points
+from shoemodel.errors import InputError
+
+_SHOES_A_CALL = 8  # one size, so that the model compiles once
+_PLACES = 10_000  # along a cell's side: four decimals keep files short
+
+
+def simulate_shoes(
+    rng: np.random.Generator,
+    family: Family,
+    draws: Draws,
+    sole: Sole,
+    counts: np.ndarray,
+    points: int | None = None,
+) -> Iterator[Points]:
+    """One new shoe for each of ``counts``, with a posterior draw, a field and scores of its own.
+
+    Given these, a shoe's accidentals are independent, so it can show any number of ``points`` in
+    place of its count.
+    """
+    leaning, total = Leaning(sole.contact), len(next(iter(draws.values())))
+    for start in range(0, len(counts), _SHOES_A_CALL):
+        some = counts[start : start + _SHOES_A_CALL]
+        chosen = rng.integers(total, size=_SHOES_A_CALL)
+        keys = rng.integers(2**32, size=(_SHOES_A_CALL, 2), dtype=np.uint32)
+        batch = {name: values[chosen] for name, values in draws.items()}
+        laws = _with_fresh_fields(family, keys, batch, sole, np.resize(some, _SHOES_A_CALL))
+        laws = jax.device_get(laws)
+        for row, count in enumerate(some):
+            law = Intensity._make(None if part is None else part[row] for part in laws)
+            yield draw_accidentals(rng, law, points or count, leaning)
+
+
+def draw_accidentals(
+    rng: np.random.Generator, law: Intensity, count: int, leaning: Leaning | None = None
+) -> Points:
+    """``[count, 2]`` from a law that has no field left in it. A lean needs ``leaning``."""
+    cells = np.flatnonzero(law.weights)
+    mu = law.weights.ravel()[cells]
+    if law.q is not None:
+        mu = mu * rng.standard_gamma(float(law.q), len(cells))
+    if not 0 < mu.sum() < np.inf:
+        raise InputError(
+            f"A draw of the fit gives a sole's cells a total weight of {mu.sum()}, so nothing can "
+            "be simulated on it. Check the model, and fit again."
+        )
+    rows, columns = np.divmod(cells[_choose(mu, rng.random(count))], law.weights.shape[1])
+    across, along = (
+        _choose(np.concatenate([half[:0:-1], half]), uniforms) + 1 - len(half)
+        for half, uniforms in zip((law.kappa_h, law.kappa_v), rng.random((count, 2)).T, strict=True)
+    )
+    corners = np.column_stack([columns + across, rows + along])
+    places = rng.integers(1, _PLACES, (count, 2), endpoint=True)  # a cell holds its upper edge
+    if law.lean is not None and leaning is not None:
+        leans, side = rng.random(count) < law.lean, _PLACES // PARTS
+        places[leans] = leaning.draw_parts(rng, corners[leans]) * side + 1 + places[leans] % side
+    return np.round(corners + places / _PLACES, 4)
+
+
+def _choose(weights: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    totals = np.cumsum(weights)
+    return np.searchsorted(totals / totals[-1], uniforms, side="right")
+
+
+@in_float64
+@partial(jax.jit, static_argnums=0)
+def _with_fresh_fields(
+    family: Family, keys: jax.Array, draws: Draw, sole: Sole, counts: jax.Array
+) -> Intensity:
+    def one(key: jax.Array, draw: Draw, count: jax.Array) -> Intensity:
+        law, key = (
+            family.intensity(draw, sole, count),
+            jax.random.wrap_key_data(key, impl="threefry2x32"),
+        )
+        return law.given_noise(jax.random.normal(key, (law.noise_size,)))
+
+    # On a CPU, look-ups are several times faster in a loop than in a batch.
+    return jax.lax.map(lambda shoe: one(*shoe), (keys, draws, counts))

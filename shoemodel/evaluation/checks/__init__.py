@@ -1,0 +1,1 @@
+"""Predictive checks: observed against predicted, on held-out shoes."""

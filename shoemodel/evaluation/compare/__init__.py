@@ -1,0 +1,1 @@
+"""Several models, fitted and scored on the same splits."""

@@ -1,0 +1,130 @@
+"""Fitting and scoring several models on the same splits: the paper's table."""
+
+import sys
+import warnings
+from collections.abc import Iterable, Mapping
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from shoemodel._version import __version__
+from shoemodel.core.support import with_accidentals
+from shoemodel.data.files.atomic import PathLike
+from shoemodel.data.shoes import Shoes
+from shoemodel.errors import (
+    ConvergenceWarning,
+    InputError,
+    listed,
+    warn,
+)
+from shoemodel.evaluation.compare.competitors import Plain, Sampled, enter
+from shoemodel.evaluation.compare.folder import Run, Slot, check_folder
+from shoemodel.evaluation.compare.result import Comparison
+from shoemodel.evaluation.compare.splits import make_splits
+from shoemodel.inference.options import DEFAULTS, FitOptions
+
+
+def compare(
+    shoes: Shoes,
+    models: Iterable[Any] | Mapping[str, Any] | None = None,
+    *,
+    splits: int | None = None,
+    test: int | None = None,
+    folds: int | None = None,
+    seed: int = DEFAULTS.seed,
+    chains: int = DEFAULTS.chains,
+    warmup: int | None = None,
+    draws: int | None = None,
+    folder: PathLike | None = None,
+    progress: bool = True,
+) -> Comparison:
+    """Fit every model on every split, and score it on the shoes held out.
+
+    ``models`` lists names, ``Model`` objects and models of one's own, or maps labels to them. The
+    default is five baselines, the paper's model and its five reduced variants. A model of one's
+    own has a ``name`` and a method ``fit(shoes)``, whose result has a method ``log_density(shoe)``:
+    the joint log density of that shoe's accidentals given their number, per cell area.
+
+    There are ``splits`` random splits that each hold out ``test`` shoes (by default 4 of 50), or
+    else ``folds`` that hold out every shoe once. ``chains``, ``warmup`` and ``draws`` are those of
+    ``Model.fit``. With a ``folder``, fits and results are kept there, and whatever it already has
+    for the same data and settings is not done again.
+    """
+    if not isinstance(shoes, Shoes):
+        raise InputError(f"compare needs Shoes, as load_shoes returns, not {type(shoes).__name__}.")
+    options = FitOptions(chains=chains, warmup=warmup, draws=draws, seed=seed)
+    entries = enter(models, options)
+    parts = _scorable(make_splits(shoes, splits=splits, test=test, folds=folds, seed=seed))
+    home = None if folder is None else check_folder(folder)
+    settings = {label: entry.settings(shoes.support) for label, entry in entries.items()}
+
+    runs: dict[str, list[Run]] = {label: [] for label in entries}
+    steps = count(1)
+    for label, entry in entries.items():  # model by model, so that each compiles once
+        for split, (train, held_out) in enumerate(parts):
+            slot = _slot(home, label, split, settings[label], train, held_out)
+            done = slot.read(len(held_out)) if slot else None
+            if progress:
+                step = f"[{next(steps)}/{len(entries) * len(parts)}] {label}, split {split + 1}"
+                print(f"{step}: already done" if done else step, file=sys.stderr, flush=True)
+            runs[label].append(done or _run(entry, train, held_out, slot, progress))
+
+    kind = {"splits": len(parts)} if folds is None else {"folds": len(parts)}
+    given = {name: getattr(options, name) for name in ("chains", "warmup", "draws", "seed")}
+    result = Comparison(
+        runs,
+        held_out=[held_out.names for _, held_out in parts],
+        counts=dict(zip(shoes.names, shoes.counts.tolist(), strict=True)),
+        cells=shoes.support.size,
+        settings={**kind, **given, "version": __version__},
+        fingerprints={shoe.name: shoe.fingerprint for _, held_out in parts for shoe in held_out},
+    )
+    if home is not None:
+        result.save(home)
+    _warn_of_bad_fits(runs)
+    return result
+
+
+def _scorable(parts: list[tuple[Shoes, Shoes]]) -> list[tuple[Shoes, Shoes]]:
+    for number, (train, test) in enumerate(parts, 1):
+        for role, shoes in (("training", train), ("held-out", test)):
+            if not shoes.counts.any():
+                raise InputError(
+                    f"No {role} shoe of split {number} has an accidental. Leave out the shoes "
+                    "without any, or change the size of the splits."
+                )
+    return [(train, with_accidentals(test)) for train, test in parts]
+
+
+def _slot(home: Path | None, label: str, split: int, settings: object, *data: Shoes) -> Slot | None:
+    if home is None or settings is None:
+        return None
+    return Slot.of(home, label, split, settings, *data)
+
+
+def _run(
+    entry: Sampled | Plain, train: Shoes, test: Shoes, slot: Slot | None, progress: bool
+) -> Run:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # given once, for all fits, at the end
+        run = entry.run(train, test, slot, progress)
+    if slot and not run.failure:
+        slot.write(run)
+    return run
+
+
+def _warn_of_bad_fits(runs: Mapping[str, list[Run]]) -> None:
+    failed = [label for label in runs if any(run.failure for run in runs[label])]
+    if failed:
+        warn(f"Some fits of {listed(failed)} failed. The comparison says why.")
+    shaky = [
+        label
+        for label in runs
+        if any(run.convergence and not run.convergence.converged for run in runs[label])
+    ]
+    if shaky:
+        warn(
+            f"Some fits of {listed(shaky)} did not converge. Compare again with more draws "
+            "before relying on small differences.",
+            ConvergenceWarning,
+        )

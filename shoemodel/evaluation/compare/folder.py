@@ -1,0 +1,179 @@
+"""The folder in which a comparison keeps its fits, its finished runs and its results.
+
+A run's files are named after a digest of its data and settings. So a comparison resumes from
+exactly what it can use, and never overwrites the fits of another.
+"""
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from shoemodel._version import __version__
+from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
+from shoemodel.data.files.tables import write_table
+from shoemodel.data.files.text import read_text
+from shoemodel.data.shoes import Shoes
+from shoemodel.errors import InputError, listed, warn
+from shoemodel.inference.diagnostics import Convergence
+
+SUMMARY, SCORES, SHOES, DIFFERENCES = RESULTS = (
+    "comparison.json",
+    "scores.csv",
+    "shoes.csv",
+    "differences.csv",
+)
+
+
+@dataclass(frozen=True)
+class Run:
+    """One model, fitted and scored on one split."""
+
+    log_densities: tuple[float, ...]  # of each held-out shoe's accidentals; NaN after a failure
+    monte_carlo_error: float = 0.0  # of the split's score
+    convergence: Convergence | None = None  # None where nothing is sampled
+    fit: str | None = None  # the fit's file, inside the folder
+    failure: str | None = None
+
+
+@dataclass(frozen=True)
+class Slot:
+    """The files of one run."""
+
+    folder: Path
+    stem: str
+
+    @classmethod
+    def of(cls, folder: Path, model: str, split: int, settings: object, *data: Shoes) -> "Slot":
+        identity = json.dumps(
+            [__version__, settings, [shoes.digest for shoes in data]], sort_keys=True
+        )
+        digest = hashlib.sha256(identity.encode())
+        name = re.sub(r"[^A-Za-z0-9-]+", "_", model)[:60]
+        return cls(folder, f"{name}-{split + 1}-{digest.hexdigest()[:12]}")
+
+    @property
+    def fit(self) -> Path:
+        return self.folder / "fits" / f"{self.stem}.nc"
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.folder / "fits" / f"{self.stem}.checkpoint"
+
+    @property
+    def record(self) -> Path:
+        return self.folder / "runs" / f"{self.stem}.json"
+
+    def read(self, shoes: int) -> Run | None:
+        """The finished run, if it is here and whole."""
+        if not self.record.exists():
+            return None
+        try:
+            stored = json.loads(read_text(self.record))
+            convergence = stored["convergence"] and Convergence(**stored["convergence"])
+            logs = tuple(map(float, stored["log_densities"]))
+            run = Run(logs, float(stored["monte_carlo_error"]), convergence, stored["fit"])
+        except (ValueError, TypeError, KeyError):
+            run = None
+        if run is None or len(run.log_densities) != shoes:
+            warn(f"{self.record}: is damaged, so this run is done again.")
+            return None
+        return run if run.fit is None or self.fit.exists() else None
+
+    def write(self, run: Run) -> None:
+        _write_json(self.record, asdict(run))
+
+
+def check_folder(path: PathLike) -> Path:
+    """Refuse, before any long work, a folder that cannot be written or has files in the way."""
+    folder = Path(path)
+    for name in RESULTS:
+        check_writable(folder / name)
+    if (found := [name for name in RESULTS if (folder / name).exists()]) and not _is_ours(folder):
+        raise InputError(
+            f"{folder}: holds {listed(found)}, which a comparison did not write and would "
+            "replace. Choose another folder."
+        )
+    return folder
+
+
+def write_results(path: PathLike, summary: dict[str, Any], counts: Mapping[str, int]) -> None:
+    folder = check_folder(path)
+    # Strict JSON has no NaN or infinity, so they become null.
+    _write_json(folder / SUMMARY, json.loads(json.dumps(summary), parse_constant=lambda _: None))
+    runs = [(model, run) for model, part in summary["models"].items() for run in part["splits"]]
+    columns = ["split", "score", "monte_carlo_error", "converged", "r_hat", "ess", "failure"]
+    write_table(
+        folder / SCORES,
+        ["model", *columns, "zero_density_shoes"],
+        ([model, *map(run.get, columns), len(run["zero_density"])] for model, run in runs),
+    )
+    write_table(
+        folder / SHOES,
+        ["model", "split", "shoe", "accidentals", "score"],
+        (
+            [model, run["split"], shoe, counts[shoe], score]
+            for model, run in runs
+            for shoe, score in run["shoes"].items()
+        ),
+    )
+    columns = ["model", "reference", "split", "log_ratio", "se", "percent", "percent_se"]
+    rows = ([row[name] for name in columns] for row in summary["differences"])
+    write_table(folder / DIFFERENCES, columns, rows)
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The shoes that one split of a comparison held out."""
+
+    folder: Path
+    fingerprints: Mapping[str, str]
+
+    def among(self, shoes: Shoes) -> Shoes:
+        present = {shoe.name: shoe.fingerprint for shoe in shoes}
+        if missing := [name for name, own in self.fingerprints.items() if present.get(name) != own]:
+            raise InputError(
+                f"{self.folder}: held out shoes that this dataset lacks, or has in another form "
+                f"({listed(sorted(missing))}). Give the dataset that compare was run on."
+            )
+        return shoes.select([name in self.fingerprints for name in shoes.names])
+
+
+def held_out_fits(path: PathLike, model: str) -> Sequence[tuple[Path, HeldOut | None]]:
+    """The file of each of a model's fits in a comparison, with the shoes that it held out."""
+    folder = Path(path)
+    if not (folder / SUMMARY).is_file():
+        raise InputError(
+            f"{folder}: has no {SUMMARY}. Give a fit's file, or the folder of a finished compare."
+        )
+    try:
+        summary = json.loads(read_text(folder / SUMMARY))
+        files = {
+            name: [folder / run["fit"] for run in part["splits"]]
+            for name, part in summary["models"].items()
+            if all(run["fit"] for run in part["splits"])
+        }
+        wanted = [{name: summary["fingerprints"][name] for name in s} for s in summary["held_out"]]
+    except (ValueError, TypeError, KeyError, AttributeError) as error:
+        raise InputError(
+            f"{folder / SUMMARY}: is damaged ({error!r}). Run compare again; it keeps its fits."
+        ) from None
+    if model not in files:
+        remedy = f"Choose with --model from {listed(files)}" if files else "Run compare with it"
+        raise InputError(f"{folder}: its last comparison has no fits of {model!r}. {remedy}.")
+    return [(file, HeldOut(folder, own)) for file, own in zip(files[model], wanted, strict=False)]
+
+
+def _is_ours(folder: Path) -> bool:
+    try:
+        return (folder / "runs").is_dir() or "held_out" in json.loads(read_text(folder / SUMMARY))
+    except (ValueError, TypeError):
+        return False
+
+
+def _write_json(path: Path, content: object) -> None:
+    with atomic_file(path) as temporary:
+        temporary.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")

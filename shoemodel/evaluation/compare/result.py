@@ -1,0 +1,211 @@
+"""Held-out scores of several models on the same shoes, and their paired differences."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+
+from shoemodel.data.files.atomic import PathLike
+from shoemodel.errors import InputError, listed, require_integer
+from shoemodel.evaluation.compare.folder import Run, write_results
+from shoemodel.evaluation.text import aligned, figure, paragraph
+from shoemodel.inference.diagnostics import MAX_R_HAT, MIN_ESS
+from shoemodel.models.registry import DEFAULT_MODEL
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The log of one model's score over another's, and its standard error, paired by shoe.
+
+    Zero density on one side makes ``log_ratio`` infinite; on both, or a failed fit, NaN.
+    """
+
+    log_ratio: float
+    se: float
+
+    @property
+    def percent(self) -> float:
+        """How much higher the model scores than the reference."""
+        with np.errstate(over="ignore"):
+            return float(100 * np.expm1(self.log_ratio))
+
+    @property
+    def percent_se(self) -> float:
+        return (100 + self.percent) * self.se
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """``print`` it for the table. Splits count from 0 in Python, and from 1 in tables and files."""
+
+    runs: Mapping[str, Sequence[Run]]  # for each model, one a split
+    held_out: Sequence[tuple[str, ...]]  # for each split, the names of the shoes scored
+    counts: Mapping[str, int]  # each shoe's number of accidentals
+    cells: int  # in the grid, which scales a score
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    fingerprints: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def models(self) -> tuple[str, ...]:
+        return tuple(self.runs)
+
+    @property
+    def reference(self) -> str:
+        """The model that the table measures the others by: the paper's, or else the best."""
+        if DEFAULT_MODEL in self.runs and self.score(DEFAULT_MODEL) > 0:
+            return DEFAULT_MODEL
+        return max(self.models, key=lambda model: np.nan_to_num(self.score(model), nan=-1))
+
+    @property
+    def scores(self) -> dict[str, np.ndarray]:
+        """Each model's score on each split."""
+        splits = range(len(self.held_out))
+        return {model: np.array([self.score(model, i) for i in splits]) for model in self.models}
+
+    def score(self, model: str, split: int | None = None) -> float:
+        """The geometric mean of the shoes' scores, in one split or in all."""
+        return float(np.exp(self._log_scores(model, split).mean()))
+
+    def shoe_scores(self, model: str, split: int) -> np.ndarray:
+        """The score of each shoe of ``held_out[split]``."""
+        return np.exp(self._log_scores(model, split))
+
+    def zero_density(self, model: str, split: int | None = None) -> list[str]:
+        """The held-out shoes with an accidental where the model has no density."""
+        names = self._names(split)[np.isneginf(self._log_scores(model, split))]
+        return list(dict.fromkeys(names.tolist()))
+
+    def difference(self, model: str, reference: str, split: int | None = None) -> Difference:
+        """A shoe that several splits hold out counts as one shoe in the standard error."""
+        with np.errstate(invalid="ignore"):
+            gaps = self._log_scores(model, split) - self._log_scores(reference, split)
+            mean = float(gaps.mean())
+        names, owners = np.unique(self._names(split), return_inverse=True)
+        if not math.isfinite(mean) or len(names) < 2:
+            return Difference(mean, math.nan)
+        by_shoe = np.bincount(owners, gaps - mean)
+        return Difference(mean, math.sqrt(len(names) * by_shoe.var(ddof=1)) / len(gaps))
+
+    def to_dict(self) -> dict[str, Any]:
+        splits = range(len(self.held_out))
+        return {
+            "settings": dict(self.settings),
+            "reference": self.reference,
+            "held_out": [list(names) for names in self.held_out],
+            "unscored": [name for name, count in self.counts.items() if not count],
+            "fingerprints": dict(self.fingerprints),
+            "models": {
+                model: {
+                    "score": self.score(model),
+                    "splits": [self._describe(model, split) for split in splits],
+                }
+                for model in self.models
+            },
+            "differences": [
+                {"model": model, "reference": reference, "split": label}
+                | asdict(gap := self.difference(model, reference, split))
+                | {"percent": gap.percent, "percent_se": gap.percent_se}
+                for model, reference in permutations(self.models, 2)
+                for split, label in [(None, "all"), *((split, split + 1) for split in splits)]
+            ],
+        }
+
+    def save(self, folder: PathLike) -> None:
+        """Write comparison.json, scores.csv, shoes.csv and differences.csv."""
+        write_results(folder, self.to_dict(), self.counts)
+
+    def __repr__(self) -> str:
+        reference, splits = self.reference, range(len(self.held_out))
+        header = ["model", *(f"split {split + 1}" for split in splits), "all"]
+        lines = [[*header, f"against {reference}", "worst R-hat", "least ESS"]]
+        for model in self.models:
+            scores = [figure(self.score(model, split), ".3f") for split in [*splits, None]]
+            lines.append([model, *scores, self._against(model, reference), *self._worst(model)])
+        if not any(run.convergence for runs in self.runs.values() for run in runs):
+            lines = [line[:-2] for line in lines]
+        notes = [
+            f"A score is {self.cells} p^(1/N), as a geometric mean over held-out shoes; higher is "
+            f"better. Differences are followed by one standard error, paired over the "
+            f"{len(set(self._names(None)))} different shoes held out."
+        ]
+        notes += [note for model in self.models for note in self._notes(model)]
+        if unscored := [name for name, count in self.counts.items() if not count]:
+            notes.append(f"Shoes with no accidentals have no score: {listed(unscored)}.")
+        return "\n\n".join([aligned(lines), *map(paragraph, notes)])
+
+    def _splits(self, split: int | None) -> Sequence[int]:
+        last = len(self.held_out) - 1
+        return range(last + 1) if split is None else [require_integer("split", split, 0, last)]
+
+    def _names(self, split: int | None) -> np.ndarray:
+        return np.concatenate([self.held_out[index] for index in self._splits(split)])
+
+    def _log_scores(self, model: str, split: int | None) -> np.ndarray:
+        if model not in self.runs:
+            raise InputError(f"No model is called {model!r}. These are: {listed(self.models)}.")
+        logs = np.concatenate([self.runs[model][i].log_densities for i in self._splits(split)])
+        counts = np.array([self.counts[name] for name in self._names(split)])
+        return math.log(self.cells) + logs / counts
+
+    def _describe(self, model: str, split: int) -> dict[str, Any]:
+        run = self.runs[model][split]
+        return {
+            "split": split + 1,
+            "score": self.score(model, split),
+            "monte_carlo_error": run.monte_carlo_error,
+            "zero_density": self.zero_density(model, split),
+            "converged": run.convergence.converged if run.convergence else None,
+            "r_hat": run.convergence.r_hat if run.convergence else None,
+            "ess": run.convergence.ess if run.convergence else None,
+            "failure": run.failure,
+            "fit": run.fit,
+            "shoes": dict(
+                zip(self.held_out[split], self.shoe_scores(model, split).tolist(), strict=True)
+            ),
+        }
+
+    def _against(self, model: str, reference: str) -> str:
+        if model == reference:
+            return ""
+        if any(run.failure for run in self.runs[model]):
+            return "not fitted"
+        if self.zero_density(model):
+            return "zero density"
+        gap = self.difference(model, reference)
+        return f"{figure(gap.percent, '+.2f')}% ({figure(gap.percent_se, '.2f')})"
+
+    def _worst(self, model: str) -> list[str]:
+        sampled = [run.convergence for run in self.runs[model] if run.convergence]
+        if not sampled:
+            return ["", ""]
+        r_hat, ess = np.max([c.r_hat for c in sampled]), np.min([c.ess for c in sampled])
+        return [figure(r_hat, ".3f"), figure(np.floor(ess), ".0f")]
+
+    def _notes(self, model: str) -> list[str]:
+        runs, notes = self.runs[model], []
+        if failed := [split for split, run in enumerate(runs) if run.failure]:
+            notes.append(
+                f"{model} could not be fitted on {_numbered(failed)}. {runs[failed[0]].failure}"
+            )
+        if zeros := self.zero_density(model):
+            notes.append(
+                f"{model} gives zero density to an accidental on {len(zeros)} of the held-out "
+                f"shoes ({listed(zeros)}). One such shoe makes a split's score 0."
+            )
+        if shaky := [
+            split
+            for split, run in enumerate(runs)
+            if run.convergence and not run.convergence.converged
+        ]:
+            notes.append(
+                f"{model} did not converge on {_numbered(shaky)}: that takes an R-hat of at most "
+                f"{MAX_R_HAT} and a bulk ESS of at least {MIN_ESS:.0f} for every parameter."
+            )
+        return notes
+
+
+def _numbered(splits: Sequence[int]) -> str:
+    return ("splits " if len(splits) > 1 else "split ") + listed(str(i + 1) for i in splits)

@@ -1,0 +1,1 @@
+"""An event's chance given one shoe's cell weights, which is exact."""

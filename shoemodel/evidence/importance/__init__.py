@@ -1,0 +1,1 @@
+"""Averaging that chance over shoes, by importance sampling."""

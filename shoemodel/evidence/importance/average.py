@@ -1,0 +1,111 @@
+"""An event's chance, averaged over the posterior, the count, and a shoe's own scores and field.
+
+Given a shoe's cell weights the chance is exact. Everything else is importance sampled, so the
+estimate is unbiased and its error does not grow as the event gets rarer.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from shoemodel.core.counts import CountDistribution
+from shoemodel.evidence.exact.event import Event
+from shoemodel.evidence.importance.shoe_sampler import ShoeSampler
+from shoemodel.evidence.importance.weights import BATCH, PosteriorOnSole
+
+INTERVAL_PROBABILITY = 0.95
+LN10 = float(np.log(10))
+
+_ROUND = 16 * BATCH
+_INTERVAL_DRAWS, _INTERVAL_SHOES, _COUNT_DRAWS = 256, 8, 16
+_INTERVAL_NOISE = 0.02  # the relative variance aimed at for each draw's chance
+_EVEN_SHARE = 0.15  # of the shoes go to draws chosen evenly, in case the surrogate misjudges them
+
+
+class Effort(NamedTuple):
+    """When to stop sampling, and whether to find the credible interval."""
+
+    log10_se: float = 0.015
+    interval: bool = True
+
+
+@dataclass(frozen=True)
+class Average:
+    """All in log10. ``se`` is this run's error; ``draws_se`` comes from the fit's finite draws."""
+
+    value: float
+    se: float
+    draws_se: float
+    interval: tuple[float, float] | None
+    shoes: int  # how many were sampled
+    component_shares: np.ndarray  # of the answer, from each component of the counts
+
+
+def average(
+    event: Event,
+    posterior: PosteriorOnSole,
+    counts: CountDistribution | int,
+    seed: int,
+    effort: Effort,
+) -> Average:
+    sampler = ShoeSampler(event, posterior, counts, np.random.default_rng(seed))
+    rough = softmax(sampler.rough_log_chances())
+    chosen = (1 - _EVEN_SHARE) * rough + _EVEN_SHARE / posterior.draws
+    size = int(np.clip(sampler.affordable // 4, 4 * BATCH, _ROUND))
+    log_terms, parts = np.empty(0), []
+    while True:
+        draws = sampler.rng.choice(posterior.draws, size, p=chosen)
+        scale, components = sampler.sample(draws)
+        scale -= np.log(posterior.draws * chosen[draws])
+        log_terms = np.append(log_terms, scale)
+        parts.append(components * sampler.quadrature.weights)
+        terms = np.exp(log_terms - log_terms.max())[:, None] * np.concatenate(parts)
+        totals = terms.sum(axis=1)
+        se = float(totals.std(ddof=1) / totals.mean() / np.sqrt(len(totals)) / LN10)
+        if se <= effort.log10_se or len(totals) + size > sampler.affordable:
+            break
+    return Average(
+        value=float(log_terms.max() + np.log(totals.mean())) / LN10,
+        se=se,
+        draws_se=_batch_means_se(rough),
+        interval=_interval(sampler, totals.var() / totals.mean() ** 2) if effort.interval else None,
+        shoes=len(totals),
+        component_shares=terms.sum(axis=0) / totals.sum(),
+    )
+
+
+def _interval(sampler: ShoeSampler, noise: float) -> tuple[float, float]:
+    """Equal tails of the chance over draws of the parameters and of the counts' distribution.
+
+    Each draw's chance is itself estimated, which widens the interval a little. ``noise`` is
+    the relative variance of one shoe's estimate.
+    """
+    draws = min(sampler.posterior.draws, _INTERVAL_DRAWS)
+    wanted = int(np.clip(np.ceil(noise / _INTERVAL_NOISE), 2, _INTERVAL_SHOES))
+    shoes = max(min(_INTERVAL_DRAWS * wanted, sampler.affordable // 2) // draws, 2)
+    spaced = np.arange(draws) * sampler.posterior.draws // draws
+    scale, components = sampler.sample(np.repeat(spaced, shoes))
+    if sampler.count_proposal:
+        # One count says little about a draw's other components, so all draws share a profile.
+        profile = np.exp(scale - scale.max()) @ components
+        mean = sampler.quadrature.weights
+        components = np.outer(components @ mean, profile / (profile @ mean))
+    weights = np.ones((draws, 1, 1))
+    if isinstance(sampler.counts, CountDistribution):
+        each = _COUNT_DRAWS * _INTERVAL_DRAWS // draws
+        weights = sampler.counts.draw_weights(sampler.rng, draws * each).reshape(draws, each, -1)
+    chances = weights @ components.reshape(draws, shoes, -1).transpose(0, 2, 1)
+    log_chances = logsumexp(scale.reshape(draws, 1, shoes) + np.log(chances + 1e-300), axis=2)
+    tail = (1 - INTERVAL_PROBABILITY) / 2
+    low, high = (np.quantile(log_chances, [tail, 1 - tail]) - np.log(shoes)) / LN10
+    return float(low), float(high)
+
+
+def _batch_means_se(chances: np.ndarray) -> float:
+    """The log10 error of a mean over draws, from runs of neighbours, which may be correlated."""
+    if len(chances) < 2:
+        return float("nan")
+    means = np.array([run.mean() for run in np.array_split(chances, min(len(chances), 32))])
+    return float(means.std(ddof=1) / means.mean() / np.sqrt(len(means)) / LN10)

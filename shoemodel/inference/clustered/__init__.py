@@ -1,1 +1,0 @@
-"""Sampling the clustered model."""

@@ -1,0 +1,52 @@
+"""The options of a fit and their defaults, for Python, ``compare`` and the command line."""
+
+from dataclasses import dataclass
+
+from shoemodel.errors import InputError, require_integer, require_seed
+
+SAMPLERS = ("tuned", "published")
+PRECISIONS = ("float64", "float32")
+MAX_CHAINS = 256
+MAX_SWEEPS = 1_000_000  # of warm-up, and of draws, in one chain
+MAX_STORED = 2_000_000  # draws over all chains: about 3 GB for the paper's model
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """See ``Model.fit``. A number of sweeps that is None is the sampler's own."""
+
+    sampler: str = SAMPLERS[0]
+    chains: int = 4
+    warmup: int | None = None
+    draws: int | None = None
+    max_draws: int | None = None
+    seed: int = 0
+    precision: str = PRECISIONS[0]
+    empty_examined: bool = False
+
+    def __post_init__(self) -> None:
+        if self.sampler not in SAMPLERS:
+            raise InputError(
+                f"There is no sampler called {self.sampler!r}. Choose {' or '.join(SAMPLERS)}."
+            )
+        if self.precision not in PRECISIONS:
+            raise InputError(f"precision is {self.precision!r}; give {' or '.join(PRECISIONS)}.")
+        if self.draws is not None and self.max_draws is not None:
+            raise InputError(
+                "Give draws for a run of fixed length or max_draws for a cap, not both."
+            )
+        own = vars(self)  # NumPy's integers become Python's, which JSON takes
+        own["seed"] = require_seed(self.seed)
+        own["chains"] = require_integer("chains", self.chains, 1, MAX_CHAINS)
+        limits = {"warmup": (0, MAX_SWEEPS), "draws": (1, self.room), "max_draws": (1, self.room)}
+        for name, (least, most) in limits.items():
+            if own[name] is not None:
+                own[name] = require_integer(name, own[name], least, most)
+
+    @property
+    def room(self) -> int:
+        """The most draws that a chain may keep."""
+        return min(MAX_SWEEPS, MAX_STORED // self.chains)
+
+
+DEFAULTS = FitOptions()

@@ -1,1 +1,0 @@
-"""Priors, contact shapes, kernel, log-density and simulation. No I/O."""

@@ -1,0 +1,108 @@
+"""The clustered model, behind the shared interface."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from shoemodel.core.family import Family
+from shoemodel.core.intensity import TYPICAL_COUNT, Array, Draw, Draws, Intensity, Sole
+from shoemodel.core.priors import JointPrior, declared_dims, of_type
+from shoemodel.core.sampler import Sampler
+from shoemodel.core.shapes import SHAPES
+from shoemodel.data.frame import PAPER_REACH, Mask
+from shoemodel.data.shoes import Shoes
+from shoemodel.errors import InputError
+from shoemodel.models.clustered.contact import GAPS, KNOTS, features_of, kind_log_weights
+from shoemodel.models.clustered.field import (
+    SCALES,
+    SLOPES,
+    Amplitudes,
+    FieldPrior,
+    ShoeField,
+    patch_means,
+    place_counts,
+)
+from shoemodel.models.clustered.held_out import PARTICLES, log_density_traces
+from shoemodel.models.clustered.priors import ClusteredPriors
+
+
+@dataclass(frozen=True)
+class Clustered(Family):
+    """``mu(a)`` is proportional to ``exp(contact effects + place effect + the shoe's own field)``.
+
+    The kernel is fixed, and only gives a density to marks just outside the support: along each
+    axis, a share ``stray`` of accidentals moves uniformly within the reach.
+    """
+
+    name: str = "clustered"
+    kernel_reach: int = PAPER_REACH
+    stray: float = 0.001
+
+    held_out_draws = PARTICLES  # each is a run of annealing
+
+    @property
+    def reach(self) -> int:
+        return self.kernel_reach
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        return declared_dims(ClusteredPriors)
+
+    @property
+    def kappa(self) -> np.ndarray:
+        offsets = np.arange(self.reach + 1)
+        return (1 - self.stray) * (offsets == 0) + self.stray / (2 * self.reach + 1)
+
+    def intensity(self, draw: Draw, sole: Sole, count: Array = TYPICAL_COUNT) -> Intensity:
+        draw = {name: jnp.asarray(value).astype(float) for name, value in draw.items()}
+        kinds, wide, solidity = features_of(sole.contact, sole.support, sole.visible)
+        prior = FieldPrior.of(kinds.shape, draw, count, solidity)
+        field = ShoeField(prior.sds, jnp.asarray(sole.contact).astype(float), patch_means(wide))
+        place = field.at(Amplitudes(prior.place, jnp.zeros(len(SLOPES))))
+        weights = jax.nn.softmax(kind_log_weights(draw)[kinds] + place, (0, 1), where=sole.support)
+        kappa = jnp.asarray(self.kappa, weights.dtype)
+        return Intensity(weights, None, kappa, kappa, field, draw.get("lean"))
+
+    def prior(self, priors: Any, support: Mask) -> JointPrior:
+        return JointPrior.checked(of_type(ClusteredPriors, priors, self.name), sizes(support.shape))
+
+    def sampler(self, name: str, prior: JointPrior, support: Mask) -> Sampler:
+        if name == "published":
+            raise InputError("The published sampler serves only the paper's models. Choose tuned.")
+        from shoemodel.models.clustered.sweep import ClusteredSampler
+
+        return ClusteredSampler(tuple(self.kappa), prior, support.shape)
+
+    def held_out(self, draws: Draws, shoes: Shoes, seed: int) -> np.ndarray:
+        return log_density_traces(self.kappa, draws, shoes, seed)
+
+    def caveat(self, variables: Collection[str]) -> str:
+        sparse = ", and the clustering on shoes with few accidentals"
+        return (
+            "The clustered model allows for the clustering of real accidentals, but understates "
+            "the chance of matching marks that lie far apart"
+            f"{'' if self.reads_count(variables) else sparse}."
+        )
+
+    def reads_count(self, variables: Collection[str]) -> bool:
+        return "field_sd_trend" in variables
+
+    def shape_weights(self, draws: Draws) -> tuple[np.ndarray, str]:
+        effects = draws["shape_effect"]
+        return np.exp(effects - effects[:, -1:]), "Weight relative to shape 31,"
+
+
+def sizes(grid: tuple[int, ...]) -> dict[str, int]:
+    """The length of each of the parameters' axes."""
+    waves = dict(zip(("row_wave", "column_wave"), place_counts(grid), strict=True))
+    return waves | {
+        "shape": SHAPES,
+        "gap": GAPS,
+        "knot": KNOTS,
+        "scale": len(SCALES),
+        "slope": len(SLOPES),
+    }

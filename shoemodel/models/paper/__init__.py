@@ -1,0 +1,1 @@
+"""Spencer and Murray's model and its reduced variants."""

@@ -1,0 +1,78 @@
+"""The paper's model, behind the shared interface."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from shoemodel.core.family import Family
+from shoemodel.core.intensity import TYPICAL_COUNT, Array, Draw, Draws, Intensity, Sole
+from shoemodel.core.priors import JointPrior, declared_dims, of_type
+from shoemodel.core.regions import Regions, region_index
+from shoemodel.core.sampler import Sampler
+from shoemodel.core.shapes import SHAPES
+from shoemodel.data.frame import Mask
+from shoemodel.data.shoes import Shoes
+from shoemodel.errors import InputError
+from shoemodel.models.paper.held_out import log_density_traces
+from shoemodel.models.paper.likelihood import Parameters
+from shoemodel.models.paper.log_density import LogDensity
+from shoemodel.models.paper.priors import Priors
+from shoemodel.models.paper.variants import Variant
+
+
+@dataclass(frozen=True)
+class Paper(Variant, Family):
+    """``mu(a)`` is proportional to ``w(a) phi[shape(a)] eps(a)``, with ``eps ~ Gamma(q, 1)``."""
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        dims = declared_dims(Priors)
+        return dims | {"w": dims["log_w"], "kappa_h": ("offset",), "kappa_v": ("offset",)}
+
+    def intensity(self, draw: Draw, sole: Sole, count: Array = TYPICAL_COUNT) -> Intensity:
+        support = jnp.asarray(sole.support)
+        weights = support.astype(float)
+        if self.has("w"):
+            weights *= jnp.asarray(draw["w"])[region_index(support, self.block)]
+        if self.has("phi"):
+            weights *= jnp.asarray(draw["phi"])[sole.shape_codes]
+        kernel = (draw["kappa_h"], draw["kappa_v"]) if self.has("kernel") else ()
+        return Intensity(weights, draw["q"] if self.has("scores") else None, *kernel)
+
+    def prior(self, priors: Any, support: Mask) -> JointPrior:
+        priors, regions = of_type(Priors, priors, self.name), Regions.of(support, self.block)
+        sizes = {"region": len(regions), "shape": SHAPES, "tier": self.reach + 1}
+        return JointPrior.checked(priors.on(regions) if self.has("w") else priors, sizes, self.has)
+
+    def sampler(self, name: str, prior: JointPrior, support: Mask) -> Sampler:
+        from shoemodel.models.paper.published import Published
+        from shoemodel.models.paper.tuned.sweep import Tuned
+
+        return Published(self, prior) if name == "published" else Tuned(self, prior)
+
+    def held_out(self, draws: Draws, shoes: Shoes, seed: int) -> np.ndarray:
+        return log_density_traces(self, draws, shoes, seed)
+
+    def caveat(self, variables: Collection[str]) -> str:
+        return (
+            f"Real accidentals cluster more than the {self.name} model allows, so it understates "
+            "the chance of matching marks that lie close together."
+        )
+
+    def stored(self, values: Draw) -> dict[str, jax.Array]:
+        return Parameters(**values).as_draw()
+
+    def shape_weights(self, draws: Draws) -> tuple[np.ndarray, str] | None:
+        return (draws["phi"], r"$\phi$") if self.has("phi") else None
+
+    def spatial_factor(self, draws: Draws, support: Mask) -> tuple[np.ndarray, np.ndarray]:
+        if not self.has("w"):
+            raise InputError(f"The model {self.name!r} has no spatial factor w to draw.")
+        return draws["w"], region_index(support, self.block)
+
+    def log_density(self, prior: JointPrior, shoes: Shoes) -> LogDensity:
+        return LogDensity.of(shoes, self, prior)

@@ -1,0 +1,157 @@
+"""The augmented likelihood, written directly from its definition.
+
+With the scores integrated out, ``C(a)`` accidentals assigned to cell ``a``, and ``g = w phi``::
+
+    p(x, Z, u) = u^(N-1) / Gamma(N)
+                 * prod_a [ Gamma(q + C) / Gamma(q) * g^C / (1 + u g)^(q + C) ]
+                 * prod_n k(x_n - Z_n)
+
+Without scores, the product over cells is ``prod_a g^C exp(-u g)``.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, xlogy
+
+from shoemodel.core.intensity import Array
+from shoemodel.core.kernel import kappa, kernel
+from shoemodel.models.paper.observations import Observations
+
+
+class Parameters(NamedTuple):
+    """The paper's parameters. None switches a part of the model off."""
+
+    log_w: jax.Array | None = None  # [regions]
+    phi: jax.Array | None = None  # [32], by shape code
+    q: jax.Array | None = None  # []
+    p_h: jax.Array | None = None  # [reach + 1]
+    p_v: jax.Array | None = None  # [reach + 1]
+
+    @property
+    def w(self) -> jax.Array:
+        return jnp.ones(1) if self.log_w is None else jnp.exp(self.log_w)
+
+    @property
+    def shape_weights(self) -> jax.Array:
+        return jnp.ones(1) if self.phi is None else self.phi
+
+    @property
+    def concentration(self) -> jax.Array | float:
+        """The mean of a score: q, or 1 without scores."""
+        return 1.0 if self.q is None else self.q
+
+    @property
+    def g(self) -> jax.Array:
+        """The weight of each kind of cell, ending with 0 for cells outside the support."""
+        return jnp.append(jnp.outer(self.w, self.shape_weights), 0.0)
+
+    @property
+    def window_kernel(self) -> jax.Array:
+        """The probability of the move from each cell of a window to its centre."""
+        if self.p_h is None or self.p_v is None:
+            return jnp.ones(1)
+        return kernel(kappa(self.p_h), kappa(self.p_v)).ravel()
+
+    def as_draw(self) -> dict[str, jax.Array]:
+        """The variables that a fit stores."""
+        draw = {name: value for name, value in self._asdict().items() if value is not None}
+        if "log_w" in draw:
+            draw["w"] = jnp.exp(draw.pop("log_w"))
+        return draw | {f"kappa_{axis}": kappa(draw[f"p_{axis}"]) for axis in "hv" if "p_h" in draw}
+
+    @classmethod
+    def from_draw(cls, draw: dict[str, jax.Array]) -> "Parameters":
+        log_w = jnp.log(draw["w"]) if "w" in draw else None
+        return cls(log_w, *(draw.get(name) for name in cls._fields[1:]))
+
+
+class Latents(NamedTuple):
+    """The variables that augment the likelihood."""
+
+    u: jax.Array  # [shoes], positive
+    z: jax.Array  # [accidentals], the position in its window of the cell that each came from
+
+
+def at_source(window: Array, z: jax.Array) -> jax.Array:
+    """Each accidental's entry of ``[accidentals, window]`` for the cell that it came from."""
+    return jnp.take_along_axis(jnp.asarray(window), z[:, None], axis=1, mode="clip")[:, 0]
+
+
+def occupancy(z: jax.Array, observed: Observations) -> jax.Array:
+    """C for every cell id."""
+    return (
+        jnp.zeros(observed.window_ids.size, jnp.int32).at[at_source(observed.window_ids, z)].add(1)
+    )
+
+
+def by_shoe(values: jax.Array, observed: Observations) -> jax.Array:
+    """Sum a value of each accidental over each shoe."""
+    return jax.ops.segment_sum(values, observed.shoe, len(observed.counts), indices_are_sorted=True)
+
+
+def total_weight(parameters: Parameters, observed: Observations) -> jax.Array:
+    """The sum of g over each shoe's cells."""
+    return observed.cells.reshape(len(observed.counts), -1) @ parameters.g[:-1]
+
+
+def shoe_log_likelihoods(
+    parameters: Parameters, latents: Latents, observed: Observations
+) -> jax.Array:
+    """``log p(x, Z, u)`` of each shoe."""
+    q, g, (u, z) = parameters.q, parameters.g, latents
+    source_g = g[at_source(observed.window_kinds, z)]
+    each = jnp.log(source_g) + jnp.log(parameters.window_kernel[z])
+    if q is None:
+        exposure = u * total_weight(parameters, observed)
+    else:
+        sharing = occupancy(z, observed)[at_source(observed.window_ids, z)].astype(g.dtype)
+        each += (gammaln(q + sharing) - gammaln(q)) / sharing
+        each -= jnp.log1p(u[observed.shoe] * source_g)
+        cells = observed.cells.reshape(len(u), -1)
+        exposure = q * jnp.sum(cells * jnp.log1p(jnp.outer(u, g[:-1])), axis=1)
+    counts = observed.counts
+    return (counts - 1) * jnp.log(u) - gammaln(counts) - exposure + by_shoe(each, observed)
+
+
+def log_likelihood(parameters: Parameters, latents: Latents, observed: Observations) -> jax.Array:
+    """``log p(x, Z, u | parameters)`` of all shoes, fit for ``jit``, ``vmap`` and ``grad``."""
+    return jnp.sum(shoe_log_likelihoods(parameters, latents, observed))
+
+
+class Tally(NamedTuple):
+    """The counts through which Z enters the other parameters' conditionals."""
+
+    kinds: jax.Array  # [accidentals], the kind of each one's source cell
+    by_region: jax.Array
+    by_shape: jax.Array
+    by_move: jax.Array  # [window]
+    fuller_than: jax.Array  # [j], the number of cells with C > j
+
+    def sharing_terms(self, q: jax.Array) -> jax.Array:
+        """Terms that sum to that of ``log Gamma(q + C) / Gamma(q)`` over cells."""
+        return self.fuller_than * jnp.log(q + jnp.arange(len(self.fuller_than)))
+
+    def kernel_terms(self, parameters: Parameters) -> jax.Array:
+        return xlogy(self.by_move, parameters.window_kernel)
+
+
+def tally_of(z: jax.Array, observed: Observations, most: int) -> Tally:
+    """``most`` is no less than the number of accidentals on any shoe."""
+    _, regions, shapes = observed.cells.shape
+    kinds = at_source(observed.window_kinds, z)
+    by_kind = _histogram(kinds, regions * shapes).reshape(regions, shapes)
+    sharing = occupancy(z, observed)[at_source(observed.window_ids, z)]
+    cells_holding = _histogram(sharing - 1, most) / jnp.arange(1, most + 1)
+    return Tally(
+        kinds,
+        by_kind.sum(axis=1),
+        by_kind.sum(axis=0),
+        _histogram(z, observed.window_kinds.shape[1]),
+        jax.lax.cumsum(cells_holding, reverse=True),
+    )
+
+
+def _histogram(values: jax.Array, length: int) -> jax.Array:
+    return jnp.zeros(length, jnp.int32).at[values].add(1).astype(float)

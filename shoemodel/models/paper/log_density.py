@@ -1,0 +1,70 @@
+"""The posterior's log-density, for samplers of the user's own."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from shoemodel.core.intensity import Array
+from shoemodel.core.priors import JointPrior
+from shoemodel.core.support import with_accidentals
+from shoemodel.data.shoes import Shoes
+from shoemodel.models.paper.assignments import packed_shoes, update_z
+from shoemodel.models.paper.likelihood import Latents, Parameters, log_likelihood, total_weight
+from shoemodel.models.paper.observations import Observations, observe
+from shoemodel.models.paper.starts import dispersed_start
+from shoemodel.models.paper.variants import Variant
+
+Position = dict[str, jax.Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class LogDensity:
+    """``log p(parameters) + log p(x, Z, u | parameters)`` for one set of shoes.
+
+    It is a pytree: pass it to a jitted function as an argument, which compiles faster than
+    capturing it. It computes in the precision that JAX is set to, so use ``jax.enable_x64``.
+    """
+
+    observed: Observations
+    schedule: Array
+    priors: JointPrior = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, shoes: Shoes, variant: Variant, priors: JointPrior) -> "LogDensity":
+        marked = with_accidentals(shoes)
+        return cls(observe(marked, variant), packed_shoes(marked.counts), priors)
+
+    def __call__(self, parameters: Parameters, latents: Latents) -> jax.Array:
+        terms = (p.log_prob(jnp.asarray(getattr(parameters, p.name))) for p in self.priors)
+        prior = sum(terms, jnp.zeros(()))
+        total = prior + log_likelihood(parameters, latents, self.observed)
+        return jnp.where(jnp.isneginf(prior), -jnp.inf, total)
+
+    def start(self, seed: int = 0) -> tuple[Parameters, Latents]:
+        """A dispersed starting point with finite density."""
+        return dispersed_start(np.random.default_rng(seed), self.priors, self.observed)
+
+    def update_z(self, key: jax.Array, parameters: Parameters, latents: Latents) -> Latents:
+        """The Gibbs step for Z, which gradients cannot move."""
+        return latents._replace(z=update_z(key, parameters, latents, self.observed, self.schedule))
+
+    def unconstrain(self, parameters: Parameters, latents: Latents) -> Position:
+        """The continuous variables on the real line. ``log_v`` is ``log(u q sum g)``."""
+        position = {p.name: p.unconstrain(getattr(parameters, p.name)) for p in self.priors}
+        return position | {"log_v": jnp.log(latents.u * self._rate(parameters))}
+
+    def constrain(self, position: Position, z: jax.Array) -> tuple[Parameters, Latents]:
+        parameters = Parameters(**{p.name: p.constrain(position[p.name]) for p in self.priors})
+        return parameters, Latents(jnp.exp(position["log_v"]) / self._rate(parameters), z)
+
+    def free(self, position: Position, z: jax.Array) -> jax.Array:
+        """The log-density of an unconstrained position, Jacobians included."""
+        parameters, latents = self.constrain(position, z)
+        prior = sum(p.unconstrained_log_prob(position[p.name]) for p in self.priors)
+        return prior + log_likelihood(parameters, latents, self.observed) + jnp.log(latents.u).sum()
+
+    def _rate(self, parameters: Parameters) -> jax.Array:
+        return parameters.concentration * total_weight(parameters, self.observed)

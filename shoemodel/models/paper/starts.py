@@ -1,0 +1,77 @@
+"""Dispersed starting values for the paper's model."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from shoemodel.core.priors import JointPrior
+from shoemodel.models.paper.likelihood import Latents, Parameters, total_weight
+from shoemodel.models.paper.observations import Observations
+
+_SCATTER = 0.7  # on the log scale: several times the spread of a well-known weight
+
+
+class RoughFit(NamedTuple):
+    """Estimates from counts that put every accidental in the cell where it was seen."""
+
+    seen: np.ndarray  # [regions, shapes]
+    phi: np.ndarray
+    w: np.ndarray
+
+    @classmethod
+    def of(cls, observed: Observations) -> "RoughFit":
+        _, regions, shapes = observed.cells.shape
+        centres = np.asarray(observed.window_kinds)[:, observed.window_kinds.shape[1] // 2]
+        seen = np.bincount(centres, minlength=regions * shapes + 1)[:-1].reshape(regions, shapes)
+        exposed = np.tensordot(observed.counts / observed.cells.sum(axis=(1, 2)), observed.cells, 1)
+        mean_rate = seen.sum() / exposed.sum() + 1e-9
+        phi = (seen.sum(axis=0) + mean_rate) / (exposed.sum(axis=0) + 1)
+        return cls(seen, phi, (seen.sum(axis=1) + 1) / (exposed @ phi + 1))
+
+
+def unconstrained_start(
+    rng: np.random.Generator, priors: JointPrior, observed: Observations
+) -> dict[str, np.ndarray]:
+    """Unconstrained draws of the priors, but with w and phi scattered about a rough fit.
+
+    A chain that starts blind to contact, or with a very wide kernel, explains the tread by a tiny
+    q, and takes dozens of slow sweeps to leave. So each p also starts in falling order.
+    """
+    unconstrained = {prior.name: prior.start(rng) for prior in priors}
+    rough = RoughFit.of(observed)
+    if "log_w" in priors:
+        level = priors["log_w"].constrain_with_slope(unconstrained["log_w"])[0].mean()
+        log_w = rng.normal(np.log(rough.w), _SCATTER)
+        unconstrained["log_w"] = priors["log_w"].nearest(log_w - log_w.mean() + level)
+    if "phi" in priors:
+        phi = rough.phi * rng.lognormal(0.0, _SCATTER, len(unconstrained["phi"]))
+        largest = priors["phi"].constrain_with_slope(unconstrained["phi"])[0].max()
+        unconstrained["phi"] = priors["phi"].nearest(phi / phi.max() * largest)
+    for name in {"p_h", "p_v"} & set(unconstrained):
+        p = priors[name].constrain_with_slope(unconstrained[name])[0]
+        unconstrained[name] = priors[name].nearest(np.sort(p)[::-1] - np.arange(len(p)))
+    return unconstrained
+
+
+def dispersed_start(
+    rng: np.random.Generator, priors: JointPrior, observed: Observations
+) -> tuple[Parameters, Latents]:
+    unconstrained = unconstrained_start(rng, priors, observed)
+    parameters = Parameters(
+        **{p.name: p.constrain(jnp.asarray(unconstrained[p.name])) for p in priors}
+    )
+    rate = parameters.concentration * total_weight(parameters, observed)
+    u = jnp.asarray(rng.gamma(observed.counts)) / rate
+    return parameters, Latents(u, jnp.asarray(start_z(rng, observed)))
+
+
+def start_z(rng: np.random.Generator, observed: Observations) -> np.ndarray:
+    """A cell of the support for each accidental, more often a near one."""
+    kinds = np.asarray(observed.window_kinds)
+    side = round(kinds.shape[1] ** 0.5)
+    offsets = np.abs(np.arange(side) - side // 2)
+    distance = (offsets[:, None] + offsets[None, :]).ravel()
+    appeal = rng.gumbel(size=kinds.shape) - rng.uniform(1.0, 3.0) * distance
+    outside = observed.cells[0].size
+    return np.where(kinds < outside, appeal, -np.inf).argmax(axis=1).astype(np.int32)

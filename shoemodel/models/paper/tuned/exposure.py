@@ -1,0 +1,76 @@
+"""The sum of ``log(1 + u g)`` over a shoe's cells, from a few moments of g.
+
+Write ``u g = X y`` with ``y = g / max(g)`` in [0, 1]. With ``rho = X / (1 + sqrt(1 + X))^2``::
+
+    log(1 + X y) = sum_k  -2 (-rho)^k / k * [ T_k(2y - 1) - T_k(-1) ]
+
+for Chebyshev polynomials T. Unlike Taylor's series, this converges for every X. As ``|T| <= 1``,
+stopping after K terms is wrong by at most ``4 rho^(K+1) / ((K + 1)(1 - rho))`` a cell. A shoe for
+which that passes the tolerance is summed directly.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from shoemodel.core.intensity import Array
+
+TERMS = 8
+TOLERANCE = 1e-9  # a cell, in float64. In float32 it is that type's own rounding.
+
+
+def _moments_to_series() -> np.ndarray:
+    """Row k holds the coefficients of ``y .. y^K`` in the k-th term, without ``rho^k``."""
+    rows = np.zeros((TERMS, TERMS))
+    for k in range(1, TERMS + 1):
+        polynomial = Chebyshev.basis(k, domain=[0, 1]).convert(kind=Polynomial)
+        rows[k - 1, :k] = polynomial.coef[1:] * -2 * (-1) ** k / k
+    return rows
+
+
+_SERIES = _moments_to_series()
+
+
+def to_unit(weights: jax.Array) -> jax.Array:
+    """Weights over their largest. The likelihood does not see the scale, so nor need gradients."""
+    return weights / jax.lax.stop_gradient(weights.max())
+
+
+def partial_moments(cells: Array, inner: jax.Array, terms: int) -> jax.Array:
+    """``[terms, shoes, outer]`` from ``[shoes, outer, inner]``: the slow half of the moments.
+
+    g is a product of two factors, so this is reused for as long as the inner one stays fixed.
+    """
+    flat = _powers(to_unit(inner), terms) @ cells.reshape(-1, len(inner)).T
+    return flat.reshape(terms, *cells.shape[:2])
+
+
+def moments(partial: jax.Array, outer: jax.Array) -> jax.Array:
+    """``[terms, shoes]``, the sum of ``y^k`` over each shoe's cells."""
+    return jnp.einsum("kso,ko->ks", partial, _powers(to_unit(outer), len(partial)))
+
+
+def log1p_sums(scale: jax.Array, shoe_moments: jax.Array, cells: Array, y: jax.Array) -> jax.Array:
+    """Each shoe's sum of ``log(1 + scale * y)``. Its gradient is always that of the series."""
+    rho = scale / (1 + jnp.sqrt(1 + scale)) ** 2
+    coefficients = jnp.asarray(_SERIES, scale.dtype) @ shoe_moments
+    series = jnp.sum(_powers(rho, TERMS) * coefficients, axis=0)
+    error = 4 * rho ** (TERMS + 1) / ((TERMS + 1) * (1 - rho))
+    too_rough = error > max(TOLERANCE, float(jnp.finfo(scale.dtype).eps))
+    fixed_scale, fixed_y, fixed_series = jax.lax.stop_gradient((scale, y, series))
+
+    def sum_one_directly(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        pending, sums = carry
+        shoe = jnp.argmax(pending)
+        direct = jnp.vdot(jnp.asarray(cells)[shoe], jnp.log1p(fixed_scale[shoe] * fixed_y))
+        return pending.at[shoe].set(False), sums.at[shoe].set(direct)
+
+    _, sums = jax.lax.while_loop(
+        lambda carry: carry[0].any(), sum_one_directly, (too_rough, fixed_series)
+    )
+    return sums + (series - fixed_series)
+
+
+def _powers(values: jax.Array, terms: int) -> jax.Array:
+    return jnp.exp(jnp.outer(jnp.arange(1, terms + 1, dtype=values.dtype), jnp.log(values)))

@@ -1,0 +1,156 @@
+"""Slices along single coordinates, given Z."""
+
+import jax
+import jax.numpy as jnp
+
+from shoemodel.inference.slices import Terms, slice_step
+from shoemodel.models.paper.assignments import update_z
+from shoemodel.models.paper.likelihood import Latents, Tally, by_shoe, tally_of
+from shoemodel.models.paper.tuned.exposure import moments
+from shoemodel.models.paper.tuned.posterior import (
+    Coordinates,
+    Data,
+    State,
+    Tuning,
+    damping,
+    exposures,
+    scales,
+    terms_given_z,
+    u_of,
+)
+
+ROUNDS = 4
+WIDTH = 3.0  # in posterior standard deviations
+UNIDENTIFIED_WIDTH = 6.0
+
+
+def move_coordinates(
+    key: jax.Array,
+    state: State,
+    coordinates: Coordinates,
+    tuning: Tuning,
+    partial: jax.Array,
+    data: Data,
+) -> tuple[State, jax.Array]:
+    """Rounds of a Gibbs step on the close accidentals, a slice on q, and one on another coordinate.
+
+    q rests on the few accidentals that share a cell, so it moves only as fast as they regroup.
+    """
+    observed, size = data.observed, len(state.unconstrained)
+    widths = WIDTH * jnp.asarray(tuning.spreads)
+
+    def one_round(state: State, key: jax.Array) -> tuple[State, jax.Array]:
+        z_key, pick_key, slice_key = jax.random.split(key, 3)
+        picks = jax.random.randint(pick_key, (1,), 0, size)
+        z = state.z
+        if "q" in coordinates.priors:
+            picks = jnp.append(picks, coordinates.others.slots["q"].start)
+            parameters = coordinates.parameters(state.unconstrained_w, state.unconstrained)
+            u = u_of(parameters, state.log_v, moments(partial, parameters.shape_weights))
+            z = update_z(z_key, parameters, Latents(u, z), observed, data.close)
+        tally = tally_of(z, observed, len(data.everyone))
+
+        def one_slice(
+            unconstrained: jax.Array, turn: tuple[jax.Array, jax.Array]
+        ) -> tuple[jax.Array, jax.Array]:
+            key, index = turn
+
+            def target(shift: jax.Array) -> Terms:
+                moved = unconstrained.at[index].add(shift)
+                parameters = coordinates.parameters(state.unconstrained_w, moved)
+                shoe_moments = moments(partial, parameters.shape_weights)
+                likelihood = terms_given_z(parameters, state.log_v, shoe_moments, tally, observed)
+                return coordinates.others.unconstrained_log_prob(moved), *likelihood
+
+            shift, failed = slice_step(key, target, widths[index])
+            return unconstrained.at[index].add(shift), failed
+
+        turns = (jax.random.split(slice_key, len(picks)), picks)
+        unconstrained, failed = jax.lax.scan(one_slice, state.unconstrained, turns)
+        return state._replace(unconstrained=unconstrained, z=z), failed.any()
+
+    state, failed = jax.lax.scan(one_round, state, jax.random.split(key, ROUNDS))
+    return state, failed.any()
+
+
+def move_unidentified(
+    key: jax.Array, state: State, coordinates: Coordinates
+) -> tuple[State, jax.Array]:
+    """Slices along the directions that only the priors see: phi's scale, and each p's level."""
+    priors = [coordinates.priors[name] for name in coordinates.others.slots if name != "q"]
+
+    def one_slice(values: list[jax.Array], turn: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+        def moved(shift: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+            new, log_density = [], jnp.zeros(())
+            for number, (prior, value) in enumerate(zip(priors, values, strict=True)):
+                own = jnp.where(turn == number, shift, 0.0)
+                if prior.name == "phi":
+                    new.append(value * jnp.exp(own))
+                    log_density += len(value) * own  # the Jacobian of scaling every element
+                else:
+                    new.append(value + own)
+                log_density += prior.log_prob(new[-1])
+            return new, log_density
+
+        shift, failed = slice_step(
+            jax.random.fold_in(key, turn), lambda shift: moved(shift)[1:], UNIDENTIFIED_WIDTH
+        )
+        return moved(shift)[0], failed
+
+    if not priors:
+        return state, jnp.asarray(False)
+    start = [
+        prior.constrain(state.unconstrained[coordinates.others.slots[prior.name]])
+        for prior in priors
+    ]
+    values, failed = jax.lax.scan(one_slice, start, jnp.arange(len(priors)))
+    unconstrained = state.unconstrained
+    for prior, value in zip(priors, values, strict=True):
+        unconstrained = unconstrained.at[coordinates.others.slots[prior.name]].set(
+            prior.unconstrain(value)
+        )
+    return state._replace(unconstrained=unconstrained), failed.any()
+
+
+def move_v(
+    key: jax.Array,
+    state: State,
+    coordinates: Coordinates,
+    partial: jax.Array,
+    tally: Tally,
+    data: Data,
+) -> tuple[State, jax.Array]:
+    """A slice on each shoe's log v, vmapped over shoes.
+
+    The slice runs on the conditional that a shoe would have if its cells were all alike, with
+    the same two moments. A Metropolis test against the true conditional then makes it exact.
+    """
+    observed = data.observed
+    parameters = coordinates.parameters(state.unconstrained_w, state.unconstrained)
+    shoe_moments = moments(partial, parameters.shape_weights)
+    scale = scales(parameters, state.log_v, shoe_moments)
+
+    def rough_exposure(scale: jax.Array, count: jax.Array, shoe_moments: jax.Array) -> jax.Array:
+        if parameters.q is None:
+            return scale * shoe_moments[0]
+        typical = shoe_moments[1] / shoe_moments[0]
+        return (parameters.q * shoe_moments[0] / typical + count) * jnp.log1p(scale * typical)
+
+    def one_shoe(key: jax.Array, scale: jax.Array, *shoe: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def target(shift: jax.Array) -> Terms:
+            return shoe[0] * shift, -rough_exposure(scale * jnp.exp(shift), *shoe)
+
+        return slice_step(key, target, 8 / jnp.sqrt(shoe[0]))
+
+    def true_over_rough(scale: jax.Array) -> jax.Array:
+        true = exposures(parameters, scale, shoe_moments, observed)
+        true += by_shoe(damping(parameters, scale, tally, observed), observed)
+        return rough_exposure(scale, jnp.asarray(observed.counts), shoe_moments) - true
+
+    slice_key, test_key = jax.random.split(key)
+    keys = jax.random.split(slice_key, len(scale))
+    shift, failed = jax.vmap(one_shoe)(keys, scale, observed.counts, shoe_moments.T)
+    old, new = jax.lax.map(true_over_rough, jnp.stack([scale, scale * jnp.exp(shift)]))
+    accepted = jnp.log(jax.random.uniform(test_key, scale.shape)) < new - old
+    log_v = state.log_v + jnp.where(accepted, shift, 0.0)
+    return state._replace(log_v=log_v), failed.any() | jnp.isnan(new - old).any()

@@ -1,0 +1,139 @@
+"""Geweke's test: alternating a sweep with fresh data must preserve the joint prior.
+
+Data come from the model's ``Intensity``, cell by cell, so the test also holds the sampler's
+patches and kinds to it. Chains start from exact draws and are independent, which gives exact
+standard errors.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from scipy import stats
+
+import shoemodel as sm
+from shoemodel.core.intensity import Sole
+from shoemodel.core.kernel import smooth
+from shoemodel.core.lean import Leaning
+from shoemodel.core.precision import in_float64
+from shoemodel.data.frame import within_reach
+from shoemodel.models.clustered.family import Clustered
+from shoemodel.models.clustered.field import Amplitudes, wave_counts
+from shoemodel.models.clustered.field_moves import Fields
+from shoemodel.models.clustered.sweep import State
+
+GRID, COUNTS, CHAINS, SWEEPS = (13, 8), (2, 5, 12), 250, 24
+FAMILY = Clustered(kernel_reach=1, stray=0.4)
+PRIORS = sm.ClusteredPriors(
+    near_effect=dist.Uniform(-1.0, 2.0),
+    place_effect=dist.Laplace(0.5, 2.0),
+    field_sd=dist.LogNormal(0.2, 0.4),
+    slope_sd=dist.Gamma(4.0, 3.0),
+    field_sd_trend=dist.Normal(-0.2, 0.3),
+    solidity_trend=dist.Normal(-0.2, 0.4),
+    lean=dist.Beta(2.0, 1.0),
+)
+SUPPORT = np.zeros(GRID, bool)
+SUPPORT[4:, 1:7] = True
+SUPPORT[4:6, 1:3] = False
+CONTACTS = np.random.default_rng(0).random((len(COUNTS), *GRID)) < 0.5
+CONTACTS[0, :9] = False
+CONTACTS[2, 3:11] = True
+OWNER = np.repeat(np.arange(len(COUNTS)), COUNTS)
+PADDED = np.argwhere(np.ones(np.add(GRID, 2), bool))
+LANDINGS = PADDED[within_reach(SUPPORT, PADDED[:, ::-1] - 0.5, 1)]
+PARTS = (np.argwhere(np.ones((4, 4))) + 0.5) / 4
+LEANING = np.array(  # [shoes, landings, parts]
+    [[Leaning(contact).at(cell[::-1] - 1 + PARTS) for cell in LANDINGS] for contact in CONTACTS]
+)
+
+
+def shoes_with(point_sets):
+    shoes = (sm.Shoe(str(i), CONTACTS[i], points) for i, points in enumerate(point_sets))
+    return sm.Shoes(tuple(shoes), SUPPORT)
+
+
+def flat_noise(state):
+    noise = state.fields.noise
+    return jnp.concatenate([noise.slopes, noise.waves.reshape(-1, len(COUNTS))]).T
+
+
+def log_chances(draw, state):
+    """Of each landing cell, on each accidental's shoe."""
+
+    def one_shoe(contact, count, noise):
+        intensity = FAMILY.intensity(draw, Sole(contact, SUPPORT, None, None), count)
+        mu = intensity.weights * jnp.exp(intensity.field(noise))
+        density = smooth(mu / mu.sum(), intensity.kappa_h, intensity.kappa_v)
+        return jnp.log(density[LANDINGS[:, 0], LANDINGS[:, 1]])
+
+    return jax.vmap(one_shoe)(CONTACTS, np.array(COUNTS), flat_noise(state))[OWNER]
+
+
+def exact_start(key, sampler):
+    keys = iter(jax.random.split(key, len(sampler.priors.slots) + 2))
+    draw = {prior.name: prior.sample(next(keys)) for prior in sampler.priors}
+    noise = Amplitudes(
+        jax.random.normal(next(keys), (*wave_counts(GRID), len(COUNTS))),
+        jax.random.normal(next(keys), (2, len(COUNTS))),
+    )
+    fields = Fields(sampler.shared.unconstrain(draw), noise)
+    steps, lean = jnp.log(jnp.array([0.3, 0.2])), sampler.lean.unconstrain(draw["lean"])
+    return draw, State(sampler.effects.unconstrain(draw), fields, steps, lean)
+
+
+def departures(draw, state):
+    """Statistics whose prior mean is 0."""
+    with jax.numpy_rank_promotion("allow"):
+        ranks = {name: getattr(PRIORS, name).cdf(value) for name, value in draw.items()}
+    ranks["noise"] = jax.scipy.stats.norm.cdf(flat_noise(state))
+    found = {}
+    for name, rank in ranks.items():
+        for power, moment in ((1, 0), (2, 1 / 12)):
+            values = ((rank - 0.5) ** power - moment).ravel()
+            found[f"{name}, moment {power}"] = jnp.append(values, values.mean())
+    return found
+
+
+@in_float64
+def test_a_sweep_preserves_the_joint_distribution():
+    sampler = FAMILY.sampler("tuned", FAMILY.prior(PRIORS, SUPPORT), SUPPORT)
+    centres, rng = LANDINGS[:, ::-1] - 0.5, np.random.default_rng(1)
+    everywhere = jax.tree.map(jnp.asarray, sampler.prepare(shoes_with([centres] * len(COUNTS))))
+    data = sampler.prepare(shoes_with([rng.choice(centres, count) for count in COUNTS]))
+    tuning, data = jax.tree.map(jnp.asarray, (sampler.first_tuning(data), data))
+    windows = ("window_slots", "window_kinds", "window_chances")
+
+    def step(carry, key):
+        state, before = carry
+        data_key, part_key, sweep_key = jax.random.split(key, 3)
+        landed = jax.random.categorical(data_key, before)
+        rows = OWNER * len(LANDINGS) + landed
+        fresh = data._replace(**{name: getattr(everywhere, name)[rows] for name in windows})
+        lean, leaning = sampler.lean.constrain(state.lean), jnp.asarray(LEANING)[OWNER, landed]
+        part = jax.random.categorical(part_key, jnp.log(1 - lean + lean * leaning))
+        fresh = fresh._replace(leaning=leaning[jnp.arange(len(OWNER)), part])
+        state, record = sampler.sweep(sweep_key, state, tuning, fresh, jnp.zeros(()))
+        after = log_chances(record.draw, state)
+        # A sampler that ignored the data would keep the prior too, but lose likelihood.
+        gain = (after - before)[jnp.arange(len(OWNER)), landed].sum(keepdims=True)
+        old, new = (jnp.log1p(x * (fresh.leaning - 1)) for x in (lean, record.draw["lean"]))
+        gains = {"gain": gain, "gain within cells": (new - old).sum(keepdims=True)}
+        return (state, after), (departures(record.draw, state) | gains, record.stats)
+
+    def chain(key):
+        start_key, run_key = jax.random.split(key)
+        draw, state = exact_start(start_key, sampler)
+        start = (state, log_chances(draw, state))
+        _, series = jax.lax.scan(step, start, jax.random.split(run_key, SWEEPS))
+        return jax.tree.map(lambda values: values.mean(axis=0), series)
+
+    means, stat_means = jax.jit(lambda keys: jax.lax.map(chain, keys))(
+        jax.random.split(jax.random.key(0), CHAINS)
+    )
+    assert stat_means["field_acceptance"].mean() > 0.4
+    assert stat_means["effect_acceptance"].mean() > 0.4
+    assert not stat_means["failed"].any()
+    scores = {name: stats.ttest_1samp(values, 0).statistic for name, values in means.items()}
+    limit = stats.t.isf(1e-3 / 2 / sum(map(len, scores.values())), CHAINS - 1)
+    assert not {name: found for name, found in scores.items() if not (abs(found) < limit).all()}

@@ -1,0 +1,60 @@
+import numpyro.distributions as dist
+import pytest
+from jax.scipy.special import gammaln
+
+from shoemodel.models.paper.likelihood import Tally
+from shoemodel.models.paper.priors import Priors
+from tests.models.paper.geweke import Geweke
+from tests.oracle import Z_LIMIT
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def outliers(z_scores):
+    return {name: round(z, 1) for name, z in z_scores.items() if not abs(z) < Z_LIMIT}
+
+
+def test_tuned_passes_and_fails_once_its_conditionals_ignore_shared_cells():
+    test = Geweke("tuned")
+    assert outliers(test.z_scores()) == {}
+    assert "sharing" in outliers(test.z_scores(sweeps=3, blind_to_sharing=True))
+
+
+def test_tuned_passes_with_swapped_priors():
+    priors = Priors(
+        q=dist.Uniform(0.3, 3.0),
+        phi=dist.LogNormal(0.0, 0.7),
+        log_w=dist.Laplace(0.5, 0.7),
+        p_h=dist.Uniform(-1.0, 2.0),
+        p_v=dist.Logistic(0.0, 1.0),
+    )
+    assert outliers(Geweke("tuned", priors=priors).z_scores(sweeps=12)) == {}
+
+
+def test_published_passes():
+    assert outliers(Geweke("published").z_scores(sweeps=12)) == {}
+
+
+@pytest.mark.parametrize(
+    ("sampler", "model"),
+    [
+        ("tuned", "no-scores"),
+        ("tuned", "no-w"),
+        ("tuned", "no-kernel"),
+        ("tuned", "no-phi"),
+        ("published", "no-scores-kernel"),
+        ("published", "no-phi"),  # the control for the next test
+    ],
+)
+def test_reduced_variants_pass(sampler, model):
+    assert outliers(Geweke(sampler, model).z_scores(sweeps=12)) == {}
+
+
+def test_published_fails_with_the_papers_misprinted_conditional_for_q(monkeypatch):
+    right = Tally.sharing_terms
+
+    def without_a_power_of_gamma(tally, q):
+        return right(tally, q).at[0].add(tally.fuller_than[0] * gammaln(q) / 4)
+
+    monkeypatch.setattr(Tally, "sharing_terms", without_a_power_of_gamma)
+    assert "q, squared" in outliers(Geweke("published", "no-phi").z_scores(sweeps=6))

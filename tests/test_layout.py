@@ -1,0 +1,117 @@
+"""The package's layers hold, and a model is reached only through the shared interface."""
+
+import ast
+import graphlib
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import shoemodel as sm
+from shoemodel.models.registry import MODELS
+
+PACKAGE = Path(__file__).parents[1] / "shoemodel"
+LAYERS = "_version errors data scans core inference models synthetic evidence evaluation report"
+LAYERS = [*LAYERS.split(), "api", "__init__", "cli", "__main__"]
+FOLDERS = {path.parent.name for path in PACKAGE.glob("models/*/family.py")}
+
+
+def modules_of(package):
+    """Each module's name and code. A stub declares what its package imports lazily."""
+    for path in sorted(package.rglob("*.py")):
+        parts = path.relative_to(package).with_suffix("").parts
+        source = path.with_suffix(".pyi") if path.with_suffix(".pyi").exists() else path
+        name = ".".join(parts[:-1] if parts[-1] == "__init__" else parts) or "__init__"
+        yield name, ast.parse(source.read_text("utf-8"))
+
+
+def imports_in(package):
+    """Wherever they stand: in functions and under TYPE_CHECKING too."""
+    modules = dict(modules_of(package))
+
+    def targets(name, node):
+        if isinstance(node, ast.Import):
+            return [alias.name for alias in node.names]
+        if not isinstance(node, ast.ImportFrom):
+            return []
+        base = f"shoemodel.{name}.".replace(".__init__", "") if node.level else ""
+        return [f"{base}{node.module}.{alias.name}" for alias in node.names]
+
+    def module(target):
+        name = target.removeprefix("shoemodel").lstrip(".")
+        return name if name in modules else name.rpartition(".")[0] or "__init__"
+
+    return {
+        name: {
+            module(target)
+            for node in ast.walk(tree)
+            for target in targets(name, node)
+            if target.partition(".")[0] == "shoemodel"
+        }
+        for name, tree in modules.items()
+    }
+
+
+def faults(imports):
+    def folder(name):
+        parts = name.split(".")
+        return parts[1] if parts[0] == "models" and FOLDERS & set(parts[1:2]) else None
+
+    for name, targets in imports.items():
+        for target in targets:
+            if LAYERS.index(target.split(".")[0]) > LAYERS.index(name.split(".")[0]):
+                yield f"{name} imports upward: {target}"
+            inside = folder(name) == folder(target) or (
+                name.startswith("models") and not folder(name)
+            )
+            if folder(target) and not inside:
+                yield f"{name} reaches into a model: {target}"
+    try:
+        graphlib.TopologicalSorter(imports).prepare()
+    except graphlib.CycleError as error:
+        yield f"a circle: {error.args[1]}"
+
+
+def test_imports_run_downward_in_no_circle_and_into_no_model():
+    assert list(faults(imports_in(PACKAGE))) == []
+
+
+@pytest.mark.parametrize(
+    ("name", "target", "fault"),
+    [
+        ("core.kernel", "evidence.rule", "upward"),
+        ("evidence.scene", "models.clustered.contact", "into a model"),
+        ("models.paper.family", "models.clustered.field", "into a model"),
+        ("inference.fit_file", "inference.fit", "circle"),
+    ],
+)
+def test_each_fault_is_seen(name, target, fault):
+    imports = imports_in(PACKAGE)
+    imports[name].add(target)
+    assert any(fault in found for found in faults(imports))
+
+
+def test_no_code_outside_the_models_names_one_or_its_variables():
+    # "phi" and "w" also name pictures, and the generator states its truth under a fit's names.
+    variables = {name for model in MODELS for name in sm.Model(model).family.dims}
+    forbidden = {*MODELS, *variables} - {"phi", "w", "q", "kappa_h", "kappa_v"}
+    named = [
+        (name, node.value)
+        for name, tree in modules_of(PACKAGE)
+        if not name.startswith("models")
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Constant) and node.value in forbidden
+    ]
+    assert named == []
+
+
+def test_the_stub_gives_every_public_name_and_importing_loads_none_of_them():
+    stub = (PACKAGE / "__init__.pyi").read_text("utf-8")
+    assert sorted(re.findall(r" as (\w+)", stub)) == sorted(sm.__all__)
+    assert all(getattr(sm, name) is not None for name in sm.__all__)
+    code = (
+        "import sys, shoemodel.cli.main as m; m.build_parser('fit'); sys.exit('jax' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
