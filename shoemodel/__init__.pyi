@@ -1,5 +1,9 @@
 from ._version import __version__ as __version__
 from .api import Model as Model
+from .core.intensity import Intensity as Intensity
+from .core.intensity import Sole as Sole
+from .core.kernel import accidental_density as accidental_density
+from .core.kernel import kappa as kappa
 from .core.regions import Regions as Regions
 from .data.files.dataset import load_shoes as load_shoes
 from .data.files.dataset import save_shoes as save_shoes

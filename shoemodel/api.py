@@ -1,21 +1,26 @@
 """The front door: a model, joined to its sampler."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+
+from shoemodel import models
 from shoemodel.core.family import Family
+from shoemodel.core.intensity import Sole
 from shoemodel.data.files.atomic import PathLike
+from shoemodel.data.frame import Mask
+from shoemodel.data.limits import MAX_REACH
 from shoemodel.data.shoes import Shoes
-from shoemodel.errors import require_integer, require_seed
+from shoemodel.errors import InputError, require_integer, require_seed
 from shoemodel.inference.fit import Fit
-from shoemodel.inference.fitting import fit_model, prior_fit
+from shoemodel.inference.fitting import fit_model, fit_of_draws, prior_fit
 from shoemodel.inference.options import DEFAULTS, MAX_SWEEPS, FitOptions
 from shoemodel.models.registry import DEFAULT_MODEL, family_named
 
 if TYPE_CHECKING:
-    from shoemodel.models import LogDensity
-
-MAX_REACH = 10
+    from shoemodel.models import Custom, LogDensity
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,26 @@ class Model:
 
     def __post_init__(self) -> None:
         self.family  # noqa: B018  (refuses a wrong name or size now, not at the first fit)
+
+    @staticmethod
+    def from_numpyro(
+        function: Callable[[Sole], Any],
+        covariates: Mapping[str, Callable[[Mask], ArrayLike]] | None = None,
+        *,
+        name: str | None = None,
+    ) -> "OwnModel":
+        """A model of your own, fitted with the No-U-Turn sampler.
+
+        Args:
+            function: A NumPyro function of one ``Sole``. It returns each cell's log-weight, up to
+                a constant, or an ``Intensity`` with weights and a kernel. All shoes share the
+                parameters that it samples.
+            covariates: Functions by name, each from a contact surface to an array on the grid. They
+                may use NumPy and SciPy. The function finds the arrays in ``sole.covariates``.
+            name: For tables and reports. The default is the function's.
+        """
+        own = models.Custom.of(function, covariates, name)
+        return OwnModel(own.name, own=own)
 
     @property
     def family(self) -> Family:
@@ -94,6 +119,17 @@ class Model:
         )
         return fit_model(self.family, self.priors, shoes, options, progress, checkpoint)
 
+    def fit_from_draws(self, shoes: Shoes, draws: Any, *, empty_examined: bool = False) -> Fit:
+        """A fit from draws of the posterior that you made yourself, with the usual verdict.
+
+        Args:
+            shoes: Those that the draws are conditioned on.
+            draws: NumPyro's ``MCMC`` after its run, ArviZ's container, or a dict of arrays whose
+                first axes are chain and draw. It holds each variable that has a prior.
+            empty_examined: As for ``fit``.
+        """
+        return fit_of_draws(self.family, self.priors, shoes, draws, empty_examined)
+
     def log_density(self, shoes: Shoes) -> "LogDensity":
         """The augmented posterior's log-density, for ``jit``, ``vmap`` and ``grad``."""
         return self.family.log_density(self.family.prior(self.priors, shoes.support), shoes)
@@ -105,3 +141,25 @@ class Model:
         """
         draws = require_integer("draws", draws, 1, MAX_SWEEPS)
         return prior_fit(self.family, self.priors, shoes, draws, require_seed(seed))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OwnModel(Model):
+    """What ``Model.from_numpyro`` returns."""
+
+    own: "Custom"
+    __eq__, __hash__ = object.__eq__, object.__hash__  # two functions may share a name
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name!r}, from a NumPyro function>"
+
+    @property
+    def family(self) -> Family:
+        return self.own
+
+    def log_density(self, shoes: Shoes) -> "LogDensity":
+        raise InputError(f"The model {self.name!r} has no latent variables. Use numpyro_model.")
+
+    def numpyro_model(self, shoes: Shoes) -> Callable[[], None]:
+        """The priors and these shoes' likelihood, as a NumPyro model for any of its samplers."""
+        return self.own.numpyro_model(shoes)

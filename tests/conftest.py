@@ -1,12 +1,23 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
-import jax
 import pytest
 from hypothesis import settings
 
-# A silent broadcast between arrays of different rank is nearly always a bug.
-jax.config.update("jax_numpy_rank_promotion", "raise")
+# Most of the tests' time is compiling. So all their processes, in this run and later ones, share
+# compiled code. JAX reads these when it is imported.
+CACHE = Path(__file__).parents[1] / ".pytest_cache" / "compiled"
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")
+# Less polish halves the compiling that is left. XLA aborts on a flag that it does not know, so
+# other versions, and with them CI's second environment, compile as they do for users.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_llvm_disable_expensive_passes=true",
+    )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -20,6 +31,13 @@ SLOWEST_FILES = (
     "test_fitting.py",
     "test_fit.py",
 )
+
+
+def pytest_configure():
+    import jax
+
+    # A silent broadcast between arrays of different rank is nearly always a bug.
+    jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 def pytest_collection_modifyitems(items):
@@ -38,5 +56,7 @@ def real_data():
 
 @pytest.fixture
 def float64():
+    import jax
+
     with jax.enable_x64(True):
         yield

@@ -34,11 +34,11 @@ def pages_with(language):
 
 
 @pages_with("python")
-def test_python_examples_run_in_order_in_an_empty_folder(page, tmp_path, tmp_path_factory):
+def test_python_examples_run_in_order_in_an_empty_folder(page, tmp_path):
     script, folder = tmp_path / "example.py", tmp_path / "empty"
     script.write_text(code_of(page, "python"), "utf-8")
     folder.mkdir()
-    environment = example_environment(tmp_path_factory)
+    environment = example_environment()
     run = subprocess.run(
         [sys.executable, script], cwd=folder, env=environment, capture_output=True, text=True
     )

@@ -24,9 +24,9 @@ def test_a_notebook_is_clean_and_has_one_switch_to_real_data(path):
     assert sum(cell.source.count("DATASET = None") for cell in code_cells(notebook)) == 1
 
 
-def test_a_notebook_runs_and_draws(path, tmp_path, tmp_path_factory):
+def test_a_notebook_runs_and_draws(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
-    environment = example_environment(tmp_path_factory)
+    environment = example_environment()
     del environment["MPLBACKEND"]
     client = NotebookClient(notebook, timeout=1200, resources={"metadata": {"path": tmp_path}})
     client.execute(env=environment)

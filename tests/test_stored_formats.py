@@ -1,9 +1,11 @@
 """Files written by each release open whole, and answer as they did then.
 
-A folder under ``stored`` holds generated shoes, short fits to them, and that release's figures.
+A folder under ``stored`` holds generated shoes, short fits to them, and that release's figures. The
+scores of formats 1 to 3 are those of release 0.3.2.
 """
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,30 +13,37 @@ import pytest
 
 import shoemodel as sm
 from shoemodel.inference.fit_file import FORMAT_VERSION
+from tests.own_models import COVARIATES, by_depth
 
 pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning")
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
-def stored(request):
-    folder = Path(__file__).with_name("stored") / f"format-{request.param}"
+STORED = Path(__file__).with_name("stored")
+MODELS = [(version, model) for version in (1, 2, 3) for model in ("full", "clustered")]
+MODELS += [(4, "own")]  # the fits of other models are still written in format 3
+
+
+def stored(version):
+    folder = STORED / f"format-{version}"
     expected = json.loads((folder / "expected.json").read_text("utf-8"))
     return folder, sm.load_shoes(folder / "shoes", shape=(48, 26)), expected
 
 
-def test_a_stored_dataset_opens(stored):
-    _, shoes, expected = stored
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_stored_dataset_opens(version):
+    _, shoes, expected = stored(version)
     assert {shoe.name: shoe.fingerprint for shoe in shoes} == expected["fingerprints"]
     assert shoes.support.sum() == expected["support_cells"]
 
 
-@pytest.mark.parametrize("model", ["full", "clustered"])
-def test_a_stored_fit_opens_answers_the_same_and_saves_again(stored, model, tmp_path):
-    folder, shoes, everything = stored
+@pytest.mark.parametrize(("version", "model"), MODELS)
+def test_a_stored_fit_opens_answers_the_same_and_saves_again(version, model, tmp_path):
+    folder, shoes, everything = stored(version)
+    function = sm.Model.from_numpyro(by_depth, COVARIATES) if model == "own" else None
     expected = everything[model]
-    sm.load_fit(folder / f"{model}.nc").save(tmp_path / "again.nc")
+    sm.load_fit(folder / f"{model}.nc", function).save(tmp_path / "again.nc")
     for file in (folder / f"{model}.nc", tmp_path / "again.nc"):
-        fit = sm.load_fit(file)
+        fit = sm.load_fit(file, function)
         sums = {name: values.sum() for name, values in fit.parameters().items()}
         assert sums == pytest.approx(expected["sums"])
         assert fit.trained_on == set(everything["fingerprints"].values())
@@ -42,4 +51,7 @@ def test_a_stored_fit_opens_answers_the_same_and_saves_again(stored, model, tmp_
     result = sm.match_probability(fit, sm.Print(shoes[0].contact, marks, length_mm=100))
     error = np.hypot(result.log10_rmp_se, expected["log10_rmp_se"])
     assert abs(result.log10_rmp - expected["log10_rmp"]) < 4 * error
-    assert np.isfinite(sm.score(fit, shoes.select([0])).score)
+    # Each draw a hundred times, for a Monte Carlo error that can show a fault.
+    repeated = fit.posterior.isel(draw=np.tile(np.arange(fit.posterior.sizes["draw"]), 100))
+    score = sm.score(replace(fit, posterior=repeated), shoes, draws=600)
+    assert abs(score.score - expected["score"]) < 4 * np.hypot(score.se, expected["score_se"])

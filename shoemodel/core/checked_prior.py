@@ -77,7 +77,7 @@ class Prior:
                 f"The prior on {name}, {type(distribution).__name__}, allows values outside 0 to "
                 f"1, but {name} is a share. Give a prior such as Beta or Uniform(0, 1)."
             )
-        description = _describe(distribution)
+        description = describe(distribution)
         if distribution.shape() != shape:
             distribution = distribution.expand(shape)
         prior = cls(name, shape, part, "", description, distribution, bounds)
@@ -247,8 +247,10 @@ def _innermost(distribution: Any) -> Any:
     return distribution if inner is None else _innermost(inner)
 
 
-def _describe(value: Any) -> str:
+def describe(value: Any) -> str:
     """A distribution with its arguments, for people to read."""
+    if isinstance(value, jax.core.Tracer):
+        return "<another parameter>"
     if isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
         array = np.asarray(value, float)
         if array.size > 8 and np.ptp(array) > 0:
@@ -256,12 +258,12 @@ def _describe(value: Any) -> str:
         numbers = [f"{number:g}" for number in array.ravel()]
         return numbers[0] if len(set(numbers)) == 1 else f"[{', '.join(numbers)}]"
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_describe, value))}]"
+        return f"[{', '.join(map(describe, value))}]"
     if isinstance(value, dist.Distribution | dist.transforms.Transform | constraints.Constraint):
         # Lazy attributes, such as a covariance, appear on first use and follow from the others.
         lazy = dist.util.lazy_property
         parts = (
-            f"{key}={_describe(item)}"
+            f"{key}={describe(item)}"
             for key, item in sorted(vars(value).items())
             if not key.startswith("_") and not isinstance(getattr(type(value), key, None), lazy)
         )

@@ -1,19 +1,27 @@
 """The interface of a model. Code outside ``models`` sees a model through this alone."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
+from dataclasses import asdict
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from shoemodel.core.intensity import TYPICAL_COUNT, Array, Draw, Draws, Intensity, Sole
-from shoemodel.core.priors import JointPrior
+from shoemodel.core.kernel import density_at
+from shoemodel.core.priors import ModelPrior
 from shoemodel.core.sampler import Sampler
 from shoemodel.core.shapes import shape_codes
+from shoemodel.core.support import window_cells
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Shoes
 from shoemodel.errors import InputError
+
+_LEAST_BATCH = 64
 
 
 class Family(ABC):
@@ -24,6 +32,7 @@ class Family(ABC):
 
     name: str
     held_out_draws: ClassVar[int] = 1000  # how many posterior draws a score takes by default
+    file_format: ClassVar[int] = 3  # the oldest format of file that can hold its fits
 
     @property
     @abstractmethod
@@ -40,16 +49,12 @@ class Family(ABC):
         """The law of a shoe with ``count`` accidentals. Pure JAX."""
 
     @abstractmethod
-    def prior(self, priors: Any, support: Mask) -> JointPrior:
+    def prior(self, priors: Any, support: Mask) -> ModelPrior:
         """The user's ``priors``, checked. None stands for the defaults."""
 
     @abstractmethod
-    def sampler(self, name: str, prior: JointPrior, support: Mask) -> Sampler:
+    def sampler(self, name: str, prior: Any, support: Mask) -> Sampler:
         """Import it here: BlackJAX is slow to load, and starts JAX."""
-
-    @abstractmethod
-    def held_out(self, draws: Draws, shoes: Shoes, seed: int) -> np.ndarray:
-        """``[shoes, draws]``: logs of unbiased estimates of ``p(x | N, draw)``, per cell area."""
 
     @abstractmethod
     def caveat(self, variables: Collection[str]) -> str:
@@ -57,7 +62,37 @@ class Family(ABC):
 
     def sole(self, contact: Mask, support: Mask, visible: Mask | None = None) -> Sole:
         """On the host: what ``intensity`` reads of a contact surface."""
-        return Sole(np.asarray(contact, bool), support, np.asarray(shape_codes(contact)), visible)
+        contact, (y, x) = np.asarray(contact, bool), np.indices(support.shape) + 0.5
+        return Sole(contact, support, np.asarray(shape_codes(contact)), visible, x, y)
+
+    def on(self, support: Mask) -> "Family":
+        """Ready for soles on this support, for a model that learns its own shape from one."""
+        return self
+
+    def held_out(self, draws: Draws, shoes: Shoes, seed: int) -> np.ndarray:
+        """``[shoes, draws]``: logs of unbiased estimates of ``p(x | N, draw)``, per cell area.
+
+        This one is exact, the product of each accidental's density. A model with scores, a field or
+        a lean brings its own.
+        """
+        traces = []
+        for shoe in shoes:
+            windows = window_cells(shoe.accidentals, shoes.support, self.reach)
+            # Sizes rise in steps of four, so that only a few are compiled.
+            size = _LEAST_BATCH * 4 ** math.ceil(math.log(max(len(windows) / _LEAST_BATCH, 1), 4))
+            padded = np.resize(windows, (max(size, len(windows)), windows.shape[1]))
+            sole = self.sole(shoe.contact, shoes.support)
+            traces.append(_log_densities(self, draws, sole, padded, len(windows)))
+        return np.array(traces)
+
+    def specification(self, draws: Draws) -> dict[str, Any]:
+        """What a fit's file says of its model, in plain values, given a few of its draws."""
+        return asdict(self)  # type: ignore[call-overload]
+
+    @property
+    def constants(self) -> Collection[str]:
+        """Elements such as ``L[0, 1]`` that no draw can change, and that have no R-hat."""
+        return ()
 
     def reads_count(self, variables: Collection[str]) -> bool:
         """Whether where a shoe's accidentals fall depends on how many it has."""
@@ -75,6 +110,18 @@ class Family(ABC):
         """For a picture: ``[draws, regions]`` and each cell's region, if the model has regions."""
         return None
 
-    def log_density(self, prior: JointPrior, shoes: Shoes) -> Any:
+    def log_density(self, prior: Any, shoes: Shoes) -> Any:
         """The posterior's log-density, for samplers of the user's own."""
         raise InputError(f"log_density serves the paper's model and its variants, not {self.name}.")
+
+
+@partial(jax.jit, static_argnums=0)
+def _log_densities(
+    family: Family, draws: Draw, sole: Sole, windows: Array, count: int
+) -> jax.Array:
+    def one(draw: Draw) -> jax.Array:
+        law = family.intensity(draw, sole, count)
+        each = density_at(law.weights, windows, law.weights.sum(), law.kappa_h, law.kappa_v)
+        return jnp.sum(jnp.log(each), where=jnp.arange(len(windows)) < count)
+
+    return jax.lax.map(one, draws)

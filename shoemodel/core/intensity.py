@@ -23,12 +23,17 @@ class Sole(NamedTuple):
         support: True where accidentals can arise.
         shape_codes: From 0 to 31, the pattern of contact in each cell and its four neighbours.
         visible: For a partial print, True where the contact is known. Elsewhere it is a stand-in.
+        x, y: Each cell's centre in grid coordinates: up to 100 and 200 on the standard grid.
+        covariates: A model's own arrays, computed from the contact, by name.
     """
 
     contact: Array
     support: Array
     shape_codes: Array
     visible: Array | None
+    x: Array = None
+    y: Array = None
+    covariates: Any = None
 
 
 class Field(Protocol):

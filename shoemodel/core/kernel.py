@@ -1,11 +1,18 @@
 """The kernel that moves an accidental from the cell where it arose."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 
+from shoemodel.core.intensity import NO_MOVE, Array
+
 
 def kappa(p: jax.Array) -> jax.Array:
-    """``kappa[i]``, the sum over ``j >= i`` of ``softmax(p)[j] / (2j + 1)``, on the last axis."""
+    """The paper's kernel along one axis, from any real ``p`` of length ``reach + 1``.
+
+    ``kappa[i]`` is the sum over ``j >= i`` of ``softmax(p)[j] / (2j + 1)``, on the last axis.
+    """
     widths = jnp.broadcast_to(2 * jnp.arange(p.shape[-1], dtype=p.dtype) + 1, p.shape)
     return jax.lax.cumsum(jax.nn.softmax(p) / widths, axis=p.ndim - 1, reverse=True)
 
@@ -20,13 +27,42 @@ def kernel(kappa_h: jax.Array, kappa_v: jax.Array) -> jax.Array:
     return jnp.outer(two_sided(kappa_v), two_sided(kappa_h))
 
 
-def smooth(weights: jax.Array, kappa_h: jax.Array, kappa_v: jax.Array) -> jax.Array:
-    """Where the mass of ``[..., rows, columns]`` lands, on the grid padded by the reach."""
-    reach = kappa_h.shape[0] - 1
+def accidental_density(
+    weights: Array, kappa_h: Array = NO_MOVE, kappa_v: Array = NO_MOVE, *, total: Array = None
+) -> jax.Array:
+    """The density of one accidental per cell area: the kernel convolved with the cell weights.
+
+    That is ``p(x) = sum_a k(x - a) weights(a) / sum_a weights(a)``, with
+    ``k(i, j) = kappa_h[|i|] kappa_v[|j|]``. It works under ``jit``, ``vmap`` and ``grad``.
+
+    Args:
+        weights: ``[..., rows, columns]``, not logs.
+        kappa_h, kappa_v: The chance of a move of 0, 1, ... cells to one side, across and along the
+            sole. By default nothing moves.
+        total: ``[...]``, the whole sole's weight, where ``weights`` shows only a window of it.
+
+    Returns:
+        The density on the grid padded on each side by the kernel's reach, where it sums to 1. For a
+        window, it is cut by the reach instead, to the cells that nothing outside can land in.
+    """
+    weights = jnp.asarray(weights, float)
+    along, across = (two_sided(jnp.asarray(half, float)) for half in (kappa_v, kappa_h))
     images = weights.reshape(-1, 1, *weights.shape[-2:])
-    images = jnp.pad(images, [(0, 0), (0, 0)] + [(2 * reach, 2 * reach)] * 2)
-    for taps in (two_sided(kappa_v)[:, None], two_sided(kappa_h)[None, :]):
+    if total is None:
+        total = weights.sum(axis=(-2, -1))
+        images = jnp.pad(images, [(0, 0), (0, 0), (len(along) - 1,) * 2, (len(across) - 1,) * 2])
+    for taps in (along[:, None], across[None, :]):
         images = jax.lax.conv(
             images, taps[None, None], (1, 1), "VALID", precision=jax.lax.Precision.HIGHEST
         )
-    return images.reshape(*weights.shape[:-2], *images.shape[-2:])
+    return (
+        images.reshape(*weights.shape[:-2], *images.shape[-2:])
+        / jnp.asarray(total)[..., None, None]
+    )
+
+
+def density_at(weights: jax.Array, windows: Array, total: Array, *kappas: Array) -> jax.Array:
+    """Each accidental's density. ``windows`` index the flat ``weights``, or end past them for 0."""
+    side = math.isqrt(windows.shape[1])
+    around = jnp.append(weights, 0)[windows].reshape(-1, side, side)
+    return accidental_density(around, *kappas, total=jnp.broadcast_to(total, len(windows))).ravel()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,24 @@ def of_type(kind: type, priors: Any, model: str) -> Any:
     if priors is not None and not isinstance(priors, kind):
         raise InputError(f"The model {model!r} takes {kind.__name__}, not {type(priors).__name__}.")
     return kind() if priors is None else priors
+
+
+class ModelPrior(Protocol):
+    """What code outside a model reads of its prior."""
+
+    @property
+    def fingerprints(self) -> list[str]:
+        """They change whenever the prior does."""
+
+    @property
+    def descriptions(self) -> dict[str, str]: ...
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]: ...
+
+    def sample(self, key: jax.Array) -> dict[str, jax.Array]: ...
+
+    def unconstrain(self, draw: Mapping[str, jax.Array]) -> jax.Array: ...
 
 
 @dataclass(frozen=True)
@@ -72,6 +90,10 @@ class JointPrior:
     @property
     def descriptions(self) -> dict[str, str]:
         return {prior.name: prior.description for prior in self}
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {prior.name: prior.shape for prior in self}
 
     @property
     def slots(self) -> dict[str, slice]:

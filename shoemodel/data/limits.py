@@ -1,6 +1,7 @@
 """The largest input that is read. Each limit is far above real use."""
 
 SOLE_LENGTHS_MM = (50.0, 600.0)  # the shortest and the longest
+MAX_REACH = 10  # cells that a kernel can move an accidental
 MAX_SHOES = 50_000
 MAX_MARKS = 20_000  # on one shoe or print
 MAX_ROWS = 2_000_000

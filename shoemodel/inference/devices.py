@@ -41,7 +41,7 @@ def use_cpu_cores(count: int | None = None) -> int:
         if found != count:
             warn(
                 f"JAX has already started with {found} CPU device(s), so chains will use that "
-                "many cores. Call use_cpu_cores first, before importing BlackJAX or making a Model."
+                "many cores. Call use_cpu_cores first, before importing BlackJAX or making a fit."
             )
         return found
     return count

@@ -1,6 +1,7 @@
 """R-hat, effective sample size and the verdict on them, through ArviZ 0.23 or 1.x."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -72,13 +73,13 @@ def as_arviz(posterior: xr.Dataset, sample_stats: xr.Dataset) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def diagnose(posterior: xr.Dataset) -> Convergence:
+def diagnose(posterior: xr.Dataset, constants: Collection[str] = ()) -> Convergence:
     if posterior.sizes["chain"] < 2 or posterior.sizes["draw"] < _LEAST_DRAWS:
         return Convergence(np.nan, "", np.nan, "")
     az = import_arviz()
     with np.errstate(invalid="ignore", divide="ignore"):
-        r_hats = _by_label(az.rhat(posterior))
-        sizes = _by_label(az.ess(posterior, method="bulk"))
+        r_hats = _by_label(az.rhat(posterior), constants)
+        sizes = _by_label(az.ess(posterior, method="bulk"), constants)
     # argmax and argmin stop at the first NaN, so a stuck parameter counts as the worst.
     highest = list(r_hats)[int(np.argmax(list(r_hats.values())))]
     lowest = list(sizes)[int(np.argmin(list(sizes.values())))]
@@ -95,9 +96,14 @@ def effective_size(series: np.ndarray, method: str) -> np.ndarray:
     return sizes
 
 
-def _by_label(figures: xr.Dataset) -> dict[str, float]:
+def label_of(name: object, index: tuple[int, ...]) -> str:
+    return f"{name}{list(index) if index else ''}"
+
+
+def _by_label(figures: xr.Dataset, without: Collection[str]) -> dict[str, float]:
     return {
-        f"{name}{list(index) if index else ''}": float(value)
+        label: float(value)
         for name, variable in figures.data_vars.items()
         for index, value in np.ndenumerate(variable.values)
+        if (label := label_of(name, index)) not in without
     }

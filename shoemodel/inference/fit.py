@@ -1,7 +1,7 @@
 """A fitted model."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -54,6 +54,10 @@ class Fit:
         copied = own["_seal"]
         own["support"] = as_mask(self.support, "The support")
         own["posterior"] = self.posterior.copy(deep=True)
+        if any(
+            self.posterior.sizes.get(axis) != size for axis, size in self.sample_stats.sizes.items()
+        ):
+            own["sample_stats"] = xr.Dataset()  # they are those of other draws
         if copied and own["source"] is copied.source:
             own["source"] = {}
         same_verdict = copied and own["convergence"] is copied.convergence
@@ -129,14 +133,18 @@ class Fit:
     def save(self, path: PathLike) -> None:
         """Write a NetCDF file that ArviZ opens. An interrupted write leaves the old one whole."""
         own = {one.name: getattr(self, one.name) for one in fields(self)}
-        write_fit_file(path, asdict(self.family), own)  # type: ignore[call-overload]
+        write_fit_file(path, self.family.specification(self.parameters(2)), own)
 
     @property
     def doubts(self) -> tuple[str, ...]:
         """Why the draws may not be the posterior's."""
-        if self.convergence.converged:
-            return ()
-        return (f"Do not rely on this fit. {self.convergence.verdict}",)
+        doubts = [] if self.convergence.converged else [self.convergence.verdict]
+        if diverged := self.settings.get("divergences"):
+            doubts.append(
+                f"Of its trajectories, {diverged:,} diverged, so the chains may have missed a part "
+                "of the posterior. Write a hierarchical prior as a scale times standard normals."
+            )
+        return tuple(f"Do not rely on this fit. {doubt}" for doubt in doubts)
 
     def warn_if_unconverged(self) -> None:
         for doubt in self.doubts:
@@ -155,7 +163,7 @@ class Fit:
 def _judge_again_if_changed(own: dict[str, Any]) -> None:
     if (draws := checksum([own["posterior"]])) != own["_seal"].draws:
         if not own["convergence"].prior_only:
-            own["convergence"] = diagnose(own["posterior"])
+            own["convergence"] = diagnose(own["posterior"], own["family"].constants)
         own["source"] = {}
         own["_seal"] = _Seal(draws, own["convergence"], own["source"])
 

@@ -5,12 +5,13 @@ support, ``count_distribution``, and ``training`` with the shoes' fingerprints. 
 the root's attributes. A checksum of the contents catches damage that HDF5 itself would miss.
 
 The version rises with each variable that an older reader would ignore: the clustered model's
-``field_sd_trend`` in format 2, and its ``solidity_trend`` and ``lean`` in format 3.
+``field_sd_trend`` in format 2, and its ``solidity_trend`` and ``lean`` in format 3. Format 4
+adds models of the user's own. A file states the oldest format that holds it.
 """
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from types import SimpleNamespace
@@ -20,13 +21,12 @@ import numpy as np
 import xarray as xr
 
 from shoemodel.core.counts import CountDistribution
-from shoemodel.core.family import Family
 from shoemodel.data.files.atomic import PathLike, atomic_file
 from shoemodel.data.files.hashes import hashes_by_name
 from shoemodel.errors import InputError
 from shoemodel.inference.diagnostics import Convergence
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _CHECKED = ("posterior", "constant_data", "count_distribution")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _REMEDY = "Copy the file again, or make a new one with `shoemodel fit`."
@@ -49,7 +49,7 @@ def write_fit_file(path: PathLike, specification: dict[str, Any], fields: dict[s
     }
     groups = {name: group.drop_encoding() for name, group in groups.items() if group.data_vars}
     attributes = {
-        "shoemodel_format": FORMAT_VERSION,
+        "shoemodel_format": fit.family.file_format,
         "shoemodel_version": fit.version,
         "model": specification["name"],
         "specification": json.dumps(specification),
@@ -66,8 +66,8 @@ def write_fit_file(path: PathLike, specification: dict[str, Any], fields: dict[s
         tree.to_netcdf(temporary, engine="h5netcdf")
 
 
-def read_fit_file(path: PathLike, family_of: Callable[..., Family]) -> dict[str, Any]:
-    """The fields of a ``Fit``. ``family_of`` makes its family from the stored specification."""
+def read_fit_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The model's specification, and the other fields of a ``Fit``."""
     file = Path(path)
     if not file.is_file():
         cause = "is a folder" if file.is_dir() else "no such file"
@@ -85,8 +85,7 @@ def read_fit_file(path: PathLike, family_of: Callable[..., Family]) -> dict[str,
         raise InputError(f"{file}: is damaged or was edited: its checksum is wrong. {_REMEDY}")
     try:
         counts = {str(name): array.values for name, array in groups["count_distribution"].items()}
-        return dict(  # noqa: C408
-            family=family_of(**json.loads(attributes["specification"])),
+        return json.loads(attributes["specification"]), dict(  # noqa: C408
             support=groups["constant_data"]["support"].values.astype(bool),
             posterior=groups["posterior"],
             counts=CountDistribution.from_arrays(counts),

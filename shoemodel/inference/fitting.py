@@ -1,24 +1,27 @@
-"""Making a fit: from a model's posterior, or from its priors alone."""
+"""Making a fit: from a model's posterior, from a user's draws of it, or from its priors alone."""
 
 from dataclasses import asdict
 from typing import Any
 
 import jax
+import numpy as np
 
 from shoemodel._version import __version__
 from shoemodel.core.counts import CountDistribution
 from shoemodel.core.family import Family
 from shoemodel.core.precision import in_float64
-from shoemodel.core.support import with_accidentals
+from shoemodel.core.priors import ModelPrior
+from shoemodel.core.support import check_reach, with_accidentals
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.shoes import Shoes
 from shoemodel.errors import InputError
 from shoemodel.inference.chains import Chains
 from shoemodel.inference.checkpoint import Checkpoint
-from shoemodel.inference.diagnostics import Convergence
+from shoemodel.inference.diagnostics import Convergence, diagnose
 from shoemodel.inference.fit import Fit
+from shoemodel.inference.given_draws import by_chain_and_draw, divergences_of
 from shoemodel.inference.options import FitOptions
-from shoemodel.inference.run import Timetable, as_dataset, run
+from shoemodel.inference.run import Result, Timetable, as_dataset, run
 
 
 def fit_model(
@@ -31,7 +34,7 @@ def fit_model(
 ) -> Fit:
     if not isinstance(shoes, Shoes):
         raise InputError(f"A fit needs Shoes, as load_shoes returns, not {type(shoes).__name__}.")
-    marked = with_accidentals(shoes)
+    marked, family = with_accidentals(shoes), family.on(shoes.support)
     with jax.enable_x64(options.precision == "float64"):
         prior = family.prior(priors, shoes.support)
         sampler = family.sampler(options.sampler, prior, shoes.support)
@@ -48,18 +51,58 @@ def fit_model(
         }
         saved = None if checkpoint is None else Checkpoint(checkpoint, identity | settings)
         chains = Chains(sampler, sampler.prepare(marked), options.chains, options.seed)
-        result = run(chains, family.dims, timetable, saved, progress)
+        result = run(chains, family, timetable, saved, progress)
+    fit = _trained_on(shoes, options.empty_examined, family, prior, result, settings)
+    if result.convergence.converged:  # otherwise the verdict says all
+        fit.warn_if_unconverged()
+    return fit
+
+
+@in_float64
+def fit_of_draws(
+    family: Family, priors: Any, shoes: Shoes, draws: Any, empty_examined: bool
+) -> Fit:
+    """A fit from the user's own draws of the variables that the priors are on."""
+    family = family.on(shoes.support)
+    check_reach(shoes, shoes.support, family.reach)
+    prior = family.prior(priors, shoes.support)
+    values = by_chain_and_draw(draws, prior.shapes)
+    positions = jax.jit(jax.vmap(jax.vmap(prior.unconstrain)))(values)
+    for chain, draw in np.argwhere(~np.isfinite(positions).all(axis=2))[:1]:
+        raise InputError(
+            f"Draw {draw} of chain {chain} is NaN, or lies where the prior has no density. Give "
+            "each variable on its own scale, not the unconstrained one."
+        )
+    posterior = as_dataset(jax.jit(jax.vmap(jax.vmap(family.stored)))(values), family.dims)
+    result = Result(
+        posterior, as_dataset(divergences_of(draws), {}), diagnose(posterior, family.constants)
+    )
+    settings = {"sampler": "own", "chains": posterior.sizes["chain"]}
+    return _trained_on(shoes, empty_examined, family, prior, result, settings)
+
+
+def _trained_on(
+    shoes: Shoes,
+    empty_examined: bool,
+    family: Family,
+    prior: ModelPrior,
+    result: Result,
+    settings: dict[str, Any],
+) -> Fit:
+    marked = with_accidentals(shoes)
+    if "diverging" in result.sample_stats:  # counted here, so that thinning loses none
+        settings = settings | {"divergences": int(result.sample_stats["diverging"].sum())}
     return Fit(
         family=family,
         support=shoes.support,
-        counts=CountDistribution.from_counts((shoes if options.empty_examined else marked).counts),
+        counts=CountDistribution.from_counts((shoes if empty_examined else marked).counts),
         priors=prior.descriptions,
         settings=settings
         | {
             "draws": result.posterior.sizes["draw"],
             "shoes": len(marked),
             "accidentals": int(marked.counts.sum()),
-            "empty_examined": bool(options.empty_examined),
+            "empty_examined": bool(empty_examined),
         },
         trained_on=frozenset(shoe.fingerprint for shoe in marked),
         **result._asdict(),
@@ -68,6 +111,7 @@ def fit_model(
 
 @in_float64
 def prior_fit(family: Family, priors: Any, shoes: Shoes, draws: int, seed: int) -> Fit:
+    family = family.on(shoes.support)
     prior = family.prior(priors, shoes.support)
     keys = jax.random.split(jax.random.key(seed), draws)
     drawn = jax.jit(jax.vmap(lambda key: family.stored(prior.sample(key))))(keys)

@@ -10,14 +10,13 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
+from shoemodel.core.family import Family
 from shoemodel.core.sampler import Plan
 from shoemodel.inference.chains import Chains
 from shoemodel.inference.checkpoint import Checkpoint, Progress
 from shoemodel.inference.devices import is_first_process
 from shoemodel.inference.diagnostics import Convergence, diagnose
 from shoemodel.inference.options import FitOptions
-
-Dims = Mapping[str, tuple[str, ...]]
 
 # Shares of warm-up after which the sampler adapts. What is left settles the step size.
 _WINDOW_ENDS = (0.2, 0.45, 0.8)
@@ -67,7 +66,7 @@ class Result(NamedTuple):
 
 
 def run(
-    chains: Chains, dims: Dims, timetable: Timetable, checkpoint: Checkpoint | None, show: bool
+    chains: Chains, family: Family, timetable: Timetable, checkpoint: Checkpoint | None, show: bool
 ) -> Result:
     progress = Progress(0, chains.start(), chains.sampler.first_tuning(chains.data), ())
     if checkpoint:
@@ -89,7 +88,7 @@ def run(
                 stage = "warm-up" if progress.sweeps < timetable.warmup else "sampling"
                 bar.set_description(stage, refresh=False)
                 bar.update(progress.sweeps - bar.n)
-            result = _result(progress, dims)
+            result = _result(progress, family)
             found = result.convergence
             # More draws cannot give a single chain an R-hat.
             if found.converged or result.posterior.sizes["chain"] == 1:
@@ -119,14 +118,14 @@ def _next_chunk(chains: Chains, timetable: Timetable, progress: Progress) -> Pro
     return progress._replace(records=()) if progress.sweeps == timetable.warmup else progress
 
 
-def _result(progress: Progress, dims: Dims) -> Result:
+def _result(progress: Progress, family: Family) -> Result:
     draw, stats, _ = progress.record
     stats.pop("failed", None)
-    posterior = as_dataset(draw, dims)
-    return Result(posterior, as_dataset(stats, {}), diagnose(posterior))
+    posterior = as_dataset(draw, family.dims)
+    return Result(posterior, as_dataset(stats, {}), diagnose(posterior, family.constants))
 
 
-def as_dataset(variables: Mapping[str, Any], dims: Dims) -> xr.Dataset:
+def as_dataset(variables: Mapping[str, Any], dims: Mapping[str, tuple[str, ...]]) -> xr.Dataset:
     """Arrays whose first axes are chain and draw, labelled as ArviZ expects."""
     dataset = xr.Dataset(
         {

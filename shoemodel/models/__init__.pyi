@@ -1,4 +1,5 @@
 from .clustered.priors import ClusteredPriors as ClusteredPriors
+from .custom.family import Custom as Custom
 from .paper.likelihood import Latents as Latents
 from .paper.likelihood import Parameters as Parameters
 from .paper.likelihood import log_likelihood as log_likelihood

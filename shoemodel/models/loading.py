@@ -1,6 +1,8 @@
 """Reading a fit: a user's own, or one to the JESA shoes that ships with the package."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.errors import InputError
@@ -9,9 +11,25 @@ from shoemodel.inference.fit_file import read_fit_file
 from shoemodel.models.registry import DEFAULT_MODEL, SHIPPED, family_named
 
 
-def load_fit(path: PathLike) -> Fit:
-    """Read a fit that ``Fit.save`` or ``shoemodel fit`` wrote."""
-    return Fit(**read_fit_file(path, family_named))
+def load_fit(
+    path: PathLike, function: Any = None, *, covariates: Mapping[str, Any] | None = None
+) -> Fit:
+    """Read a fit that ``Fit.save`` or ``shoemodel fit`` wrote.
+
+    Args:
+        function, covariates: For a model of your own, what ``Model.from_numpyro`` was given, or
+            the ``Model`` itself in place of both. A file holds no code.
+    """
+    specification, fields = read_fit_file(path)
+    if "function" not in specification:
+        if function is not None:
+            raise InputError(
+                f"{path}: is a fit of {specification['name']}, which needs no function."
+            )
+        return Fit(family=family_named(**specification), **fields)
+    from shoemodel.models.custom.family import restored
+
+    return restored(path, specification, fields, function, covariates)
 
 
 def shipped_fit(model: str = DEFAULT_MODEL) -> Fit:

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from shoemodel.data.frame import Mask
 from shoemodel.scans.outline import Outlines, points_of
-from shoemodel.scans.pieces import Candidate, shape_cost
+from shoemodel.scans.pieces import SoleInk, shape_cost
 from shoemodel.scans.reference import reference
 from shoemodel.scans.sheets import hull_of
 from shoemodel.scans.strays import grown
@@ -18,7 +18,7 @@ _FAINT_GAP, _STUD_GAP = 0.012, 0.1
 _FAINT_SLACK, _STUD_SLACK = 1.0, 4.0  # log probability that the outline may lose by each
 
 
-def completed(choice: Candidate, plain: Mask, faint: Mask) -> Candidate:
+def completed(choice: SoleInk, plain: Mask, faint: Mask) -> SoleInk:
     """Add the ``faint`` tread that adjoins the sole, and studs of ``plain`` ink near its ends.
 
     Both are too slight to be chosen by their weight, so they count if they suit the outline.
@@ -39,7 +39,7 @@ def completed(choice: Candidate, plain: Mask, faint: Mask) -> Candidate:
     return _with_those_that_suit(choice, studs[labels], _STUD_GAP, _STUD_SLACK)
 
 
-def _with_those_that_suit(choice: Candidate, extra: Mask, gap: float, slack: float) -> Candidate:
+def _with_those_that_suit(choice: SoleInk, extra: Mask, gap: float, slack: float) -> SoleInk:
     """Try each cluster of ``extra``, the largest first."""
     length = choice.outline.size[0, 1]
     labels = ndimage.label(grown(extra, gap * length / 2))[0] * extra
@@ -50,5 +50,5 @@ def _with_those_that_suit(choice: Candidate, extra: Mask, gap: float, slack: flo
         outline = Outlines.around(np.vstack([choice.outline.corners[0], points_of(cluster)]))
         misfit = reference().misfit(outline)[0]
         if shape_cost(misfit) < shape_cost(choice.misfit) + slack:
-            choice = Candidate(choice.ink | cluster, outline, misfit, choice.speckled)
+            choice = SoleInk(choice.ink | cluster, outline, misfit, choice.speckled)
     return choice

@@ -30,7 +30,7 @@ _MOST_STEPS = 12
 
 
 @dataclass(frozen=True)
-class Candidate:
+class SoleInk:
     ink: Mask
     outline: Outlines
     misfit: float
@@ -68,7 +68,7 @@ def shape_cost(misfit: Floats | float) -> Floats:
     return 16 * np.log1p(np.asarray(misfit) / 8)
 
 
-def choose_sole(ink: Mask, length: float) -> Candidate | None:
+def choose_sole(ink: Mask, length: float) -> SoleInk | None:
     """The sole in ``ink``, roughly ``length`` pixels long. None if there are only specks."""
     choice = _choose(ink, length, _SMALLEST_PIECE)
     if choice is None or (speck := _speck_size(ink & ~choice.ink, length)) <= _SMALLEST_PIECE:
@@ -88,7 +88,7 @@ def _speck_size(rest: Mask, length: float) -> float:
     return 1.3 * float(np.percentile(sizes[is_speck], 90))
 
 
-def _choose(ink: Mask, length: float, smallest: float) -> Candidate | None:
+def _choose(ink: Mask, length: float, smallest: float) -> SoleInk | None:
     pieces = _cut_up(ink, length, smallest)
     if pieces is None:
         return None
@@ -102,7 +102,7 @@ def _choose(ink: Mask, length: float, smallest: float) -> Candidate | None:
     reach = pieces.outline_reach(ends[[np.argmin(pieces.costs(ends))]])
     within = (pieces.reach <= reach).all(axis=1)
     outline = Outlines.from_reach(reach)
-    return Candidate(np.r_[False, within][pieces.labels], outline, reference().misfit(outline)[0])
+    return SoleInk(np.r_[False, within][pieces.labels], outline, reference().misfit(outline)[0])
 
 
 def large_pieces(ink: Mask, length: float, room: Mask) -> Mask:

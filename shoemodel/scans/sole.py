@@ -13,7 +13,7 @@ from shoemodel.scans.contact import SMOOTHING, grain_of, strokes_of
 from shoemodel.scans.image import Grey, resize
 from shoemodel.scans.options import THRESHOLD
 from shoemodel.scans.outline import DIRECTIONS, Floats, Outlines, points_of
-from shoemodel.scans.pieces import USUAL_MISFIT, Candidate, choose_sole, large_pieces, shape_cost
+from shoemodel.scans.pieces import USUAL_MISFIT, SoleInk, choose_sole, large_pieces, shape_cost
 from shoemodel.scans.reference import CELL, reference, silhouette
 from shoemodel.scans.rulers import sides_clear_of_edges
 from shoemodel.scans.sheets import (
@@ -34,7 +34,7 @@ _COST_OF_NO_SHEET = 3.0  # the whole scan adds the sheet's own edges to the ink
 _CLOSE = 0.025  # sole lengths
 _MARGIN = 0.012  # sole lengths beyond the outline in which fine tread still counts
 
-_Candidate = tuple[float, Sheet, Candidate]
+_Candidate = tuple[float, Sheet, SoleInk]
 
 
 @dataclass(frozen=True)
@@ -275,7 +275,7 @@ def _cut_off_rulers(grey: Grey, first: _Candidate, share: float) -> _Candidate:
     return best if best[2].misfit <= 2 * USUAL_MISFIT and best[0] < first[0] else first
 
 
-def _has_rival(ink: Mask, choice: Candidate) -> bool:
+def _has_rival(ink: Mask, choice: SoleInk) -> bool:
     """Whether the ink that was left out holds another sole."""
     rival = choose_sole(ink & ~choice.ink, choice.outline.size.max())
     if rival is None or rival.misfit > 2 * USUAL_MISFIT:

@@ -7,7 +7,7 @@ from skimage.transform import hough_line, hough_line_peaks
 
 from shoemodel.data.frame import Mask, values_at
 from shoemodel.scans.outline import Floats, Outlines, points_of
-from shoemodel.scans.pieces import Candidate
+from shoemodel.scans.pieces import SoleInk
 from shoemodel.scans.reference import reference
 
 # Lengths are shares of the sole's length.
@@ -48,7 +48,7 @@ def streaks(ink: Mask, sole: Outlines) -> Mask:
     return found & ink & ~grown(_shrunk(ink, half), half + 1)
 
 
-def rulers_beside(ink: Mask, choice: Candidate) -> Mask:
+def rulers_beside(ink: Mask, choice: SoleInk) -> Mask:
     """Strips with a straight edge that lie apart along the sole, as a scale laid in its arch."""
     sole = choice.outline
     length, centre = sole.size[0, 1], sole.centre[0]
@@ -108,7 +108,7 @@ def _straight_run(strip: Mask, depths: np.ndarray) -> tuple[np.ndarray, float]:
     return run, float(edge[run].mean()) * clear
 
 
-def _gain_without(strip: Mask, choice: Candidate) -> float:
+def _gain_without(strip: Mask, choice: SoleInk) -> float:
     """How much the outline's misfit falls without this strip, if most of the sole is left."""
     rest = choice.ink & ~strip
     if rest.sum() < 0.75 * choice.ink.sum():

@@ -6,9 +6,9 @@ import shoemodel as sm
 from tests.examples import example_environment
 
 
-def test_the_demo_does_the_whole_job(tmp_path, tmp_path_factory):
+def test_the_demo_does_the_whole_job(tmp_path):
     command = [sys.executable, "-m", "shoemodel", "demo", "-o", str(tmp_path), "--json"]
-    environment = example_environment(tmp_path_factory)
+    environment = example_environment()
     result = json.loads(subprocess.check_output(command, env=environment))
     assert result["converged"]
     assert result["kind"] == "estimate"

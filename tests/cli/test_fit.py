@@ -39,7 +39,7 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def launch(folder, tmp_path_factory):
+def launch(folder):
     started = []
 
     def launch(output, *extra, devices):
@@ -54,7 +54,7 @@ def launch(folder, tmp_path_factory):
             *OPTIONS,
             *extra,
         ]
-        environment = example_environment(tmp_path_factory) | {"JAX_NUM_CPU_DEVICES": str(devices)}
+        environment = example_environment() | {"JAX_NUM_CPU_DEVICES": str(devices)}
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         started.append(subprocess.Popen(command, cwd=folder, env=environment, **pipes))
         return started[-1]

@@ -73,7 +73,7 @@ def test_a_suspects_shoe_adds_a_likelihood_ratio(rmp, tmp_path):
 def test_warnings_go_to_standard_error_and_into_the_json(rmp, tmp_path):
     (tmp_path / "twice.csv").write_text("x,y\n5.5,4.2\n5.5,4.2\n")
     _, out, err = rmp("--count", "5", "--json", marks="twice.csv")
-    assert "duplicates" in err and "duplicates" in json.loads(out)["warnings"][0]
+    assert "duplicates" in err and "duplicates" in " ".join(json.loads(out)["warnings"])
 
 
 def test_a_mark_with_no_density_is_named_with_its_file(rmp, tmp_path):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis.extra.numpy import arrays
 from scipy.signal import convolve2d
 
-from shoemodel.core.kernel import kappa, kernel, smooth
+from shoemodel.core.kernel import accidental_density, kappa, kernel
 from shoemodel.core.regions import Regions, region_index
 from shoemodel.core.shapes import shape_codes
 from shoemodel.data.files.dataset import load_shoes
@@ -29,9 +29,9 @@ def test_kappa_spreads_each_tier_evenly():
 def test_smoothing_keeps_all_mass_on_the_padded_grid(float64):
     rng = np.random.default_rng(0)
     weights, (across, along) = rng.random((5, 8)), kappa(jnp.asarray(rng.normal(size=(2, 4))))
-    landed = np.asarray(smooth(jnp.asarray(weights), across, along))
-    np.testing.assert_allclose(landed, convolve2d(weights, kernel(across, along)))
-    assert landed.sum() == pytest.approx(weights.sum())
+    landed = np.asarray(accidental_density(jnp.asarray(weights), across, along))
+    np.testing.assert_allclose(landed, convolve2d(weights / weights.sum(), kernel(across, along)))
+    assert landed.sum() == pytest.approx(1)
     assert kernel(across, along)[3, 4] == pytest.approx(across[1] * along[0])
 
 

@@ -105,10 +105,11 @@ def test_a_partial_print_has_the_solidity_of_the_tread_in_view(method, radius_mm
     scene_print = sm.Print(visible, [(12.5, 20.5), (13.5, 22.5), (14.5, 19.5)], 80, visible)
     # The border is 0.06 of the sole's length, and a cell 1.2 / 48 by 0.5 / 26 of it.
     known = ndimage.distance_transform_edt(~visible, sampling=(1.2 / 48, 0.5 / 26)) <= 0.06
+    shown = Scene.of(made_up_fit(everywhere), scene_print, radius_mm).bare_sole.contact & known
     in_window = [
-        ndimage.uniform_filter(1.0 * cells, 11, mode="constant") for cells in (visible, ~known)
+        ndimage.uniform_filter(1.0 * cells, 11, mode="constant") for cells in (shown, ~known)
     ]
-    solidity = np.mean((in_window[0] / np.maximum(1 - in_window[1], 1e-9))[visible])
+    solidity = np.mean((in_window[0] / np.maximum(1 - in_window[1], 1e-9))[shown])
     found, expected = (
         sm.match_probability(
             fit_of([made_up_draw((48, 26), field_sd=(sd, 0.3), solidity_trend=trend)], everywhere),
@@ -118,7 +119,7 @@ def test_a_partial_print_has_the_solidity_of_the_tread_in_view(method, radius_mm
             method=method,
             simulations=1000,
         )
-        for sd, trend in [(0.4, 0.6), (0.4 * np.exp(0.6 * (solidity - 0.6) / 0.2), 0.0)]
+        for sd, trend in [(0.4, 0.6), (0.4 * np.exp(0.6 * (min(solidity, 0.86) - 0.6) / 0.2), 0.0)]
     )
     assert found.log10_rmp == pytest.approx(expected.log10_rmp, abs=1e-4)
 

@@ -165,7 +165,7 @@ def test_it_agrees_with_simulated_shoes(fit, count):
 )
 def test_a_lean_gives_a_disc_the_mass_of_the_density(mark, radius_mm):
     flat = uniform_fit(shape=cases.CONTACT.shape)
-    fit = replace(flat, posterior=flat.posterior.assign(lean=flat.posterior["phi"][..., 0] * 0.8))
+    fit = cases.with_lean(flat, 0.8)
     # The midpoint rule, on a mesh whose lines include the edges of the parts.
     mesh = 4 * round(550 / radius_mm)
     steps = np.arange(-1000, 1000) + 0.5

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import shoemodel as sm
-from shoemodel.core.kernel import smooth
+from shoemodel.core.kernel import accidental_density
 from shoemodel.data.frame import cells_of, within_reach
 from shoemodel.models.paper.family import Paper
 from shoemodel.synthetic.shoes import true_parameters
@@ -36,13 +36,13 @@ def test_accidentals_follow_the_models_own_density():
     truth = true_parameters(shoes.support)
 
     @jax.jit
-    def density(contact):
-        intensity = Paper().intensity(truth, contact, shoes.support)
-        return smooth(intensity.weights, intensity.kappa_h, intensity.kappa_v)
+    def density(sole):
+        intensity = Paper().intensity(truth, sole)
+        return accidental_density(intensity.weights, intensity.kappa_h, intensity.kappa_v)
 
     rng, ranks = np.random.default_rng(0), []
     for shoe in shoes:
-        chances = np.asarray(density(shoe.contact), float)
+        chances = np.asarray(density(Paper().sole(shoe.contact, shoes.support)), float)
         for here in chances[cells_of(shoe.accidentals + 3)]:
             tied = rng.random() * chances[chances == here].sum()
             ranks.append((chances[chances < here].sum() + tied) / chances.sum())

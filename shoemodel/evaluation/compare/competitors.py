@@ -18,9 +18,9 @@ from shoemodel.evaluation.compare.baselines import BASELINES, Baseline
 from shoemodel.evaluation.compare.folder import Run, Slot
 from shoemodel.evaluation.score import score
 from shoemodel.inference.fit import Fit
+from shoemodel.inference.fit_file import read_fit_file
 from shoemodel.inference.fitting import fit_model
 from shoemodel.inference.options import FitOptions
-from shoemodel.models.loading import load_fit
 from shoemodel.models.registry import MODELS, family_named
 
 DEFAULT_MODELS = (*BASELINES, *(name for name, entry in MODELS.items() if entry.compared))
@@ -59,12 +59,12 @@ class Sampled:
     @in_float64
     def settings(self, support: Mask) -> object:
         """All that decides a fit but the shoes. A wrong prior is refused here, before any fit."""
-        prior = self.family.prior(self.priors, support)
-        return [repr(self.family), prior.fingerprints, asdict(self.options)]
+        family = self.family.on(support)
+        return [repr(family), family.prior(self.priors, support).fingerprints, asdict(self.options)]
 
     def run(self, train: Shoes, test: Shoes, slot: Slot | None, progress: bool) -> Run:
         try:
-            check_reach(train, train.support, self.family.reach)
+            check_reach(train, train.support, self.family.on(train.support).reach)
         except InputError as error:
             return _failed(test, error)
         try:
@@ -77,7 +77,7 @@ class Sampled:
     def _fit(self, train: Shoes, slot: Slot | None, progress: bool) -> Fit:
         if slot and slot.fit.exists():
             try:
-                return load_fit(slot.fit)
+                return Fit(family=self.family.on(train.support), **read_fit_file(slot.fit)[1])
             except InputError:
                 warn(f"{slot.fit}: is damaged, so it is fitted again.")
         checkpoint = slot.checkpoint if slot else None

@@ -55,6 +55,8 @@ class Paper(Variant, Family):
         return Published(self, prior) if name == "published" else Tuned(self, prior)
 
     def held_out(self, draws: Draws, shoes: Shoes, seed: int) -> np.ndarray:
+        if not self.has("scores"):
+            return super().held_out(draws, shoes, seed)
         return log_density_traces(self, draws, shoes, seed)
 
     def caveat(self, variables: Collection[str]) -> str:

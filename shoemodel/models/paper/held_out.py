@@ -1,16 +1,15 @@
-"""The held-out density of the paper's model, by importance sampling over u and Z.
+"""The held-out density of the paper's model with scores, by importance sampling over u and Z.
 
 Each Z is proposed in proportion to ``g k``, as in the paper. The paper proposes u from
 ``Gamma(N, rate q sum g)``, whose tail is too light: its weights have infinite variance. Here u
 has the law that it would have if the shoe's cells were all alike, with the same sums of g and g^2.
-That is a beta prime, whose tail is no lighter than the target's. Without scores, the paper's
-proposal is the exact conditional and the weight does not vary.
+That is a beta prime, whose tail is no lighter than the target's.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import betaln, gammaln
+from scipy.special import betaln
 
 from shoemodel.core.intensity import Draws
 from shoemodel.data.shoes import Shoes
@@ -33,7 +32,7 @@ _SMALL_Q = 0.1
 def log_density_traces(variant: Variant, draws: Draws, shoes: Shoes, seed: int) -> np.ndarray:
     """``[shoes, draws]``: one log weight for each posterior draw, chain after chain."""
     observed = observe(shoes, variant)
-    if "q" in draws and np.median(draws["q"]) < _SMALL_Q:
+    if np.median(draws["q"]) < _SMALL_Q:
         warn(
             f"With q near {np.median(draws['q']):.2g}, most accidentals share a cell, which the "
             "importance sampler seldom proposes. The score is likely too low."
@@ -51,8 +50,6 @@ def _propose_u(
     g = (w[:, :, None] * phi[:, None, :]).reshape(len(ones), -1)
     first, second = (g**power @ np.reshape(observed.cells, (len(counts), -1)).T for power in (1, 2))
     v = rng.gamma(counts, size=first.shape)
-    if "q" not in draws:
-        return v / first, np.log(first) + (counts - 1) * np.log(v) - v - gammaln(counts)
     typical = second / first
     shape = np.maximum(draws["q"][:, None] * first / typical, _LEAST_SHAPE)
     x = v / rng.gamma(shape)

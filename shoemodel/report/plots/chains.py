@@ -73,10 +73,10 @@ def _prepare(
 ) -> tuple[Any, "xr.Dataset", np.ndarray]:
     import xarray as xr
 
-    from shoemodel.inference.diagnostics import import_arviz
+    from shoemodel.inference.diagnostics import import_arviz, label_of
 
     entries = {
-        f"{name}{list(index) if index else ''}": variable.values[:, :, *index]
+        label_of(name, index): variable.values[:, :, *index]
         for name, variable in fit.posterior.data_vars.items()
         for index in np.ndindex(variable.shape[2:])
     }

@@ -8,7 +8,7 @@ import numpy as np
 
 from shoemodel.core.family import Family
 from shoemodel.core.intensity import Draw, Sole
-from shoemodel.core.kernel import smooth
+from shoemodel.core.kernel import accidental_density
 from shoemodel.core.precision import in_float64
 from shoemodel.data.frame import Mask
 from shoemodel.inference.fit import Fit
@@ -59,7 +59,7 @@ def _mean_density(family: Family, pairs: int, draws: Draw, sole: Sole) -> jax.Ar
             )
             weights = weights * jnp.exp(jnp.concatenate([fields, -fields]))
         mu = (weights / weights.sum(axis=(1, 2), keepdims=True)).mean(axis=0)
-        return total + smooth(mu, intensity.kappa_h, intensity.kappa_v), None
+        return total + accidental_density(mu, intensity.kappa_h, intensity.kappa_v), None
 
     keys = jax.random.split(jax.random.key(0), len(next(iter(draws.values()))))
     start = jnp.pad(jnp.zeros(sole.support.shape), family.reach)

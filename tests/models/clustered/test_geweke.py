@@ -13,7 +13,7 @@ from scipy import stats
 
 import shoemodel as sm
 from shoemodel.core.intensity import Sole
-from shoemodel.core.kernel import smooth
+from shoemodel.core.kernel import accidental_density
 from shoemodel.core.lean import Leaning
 from shoemodel.core.precision import in_float64
 from shoemodel.data.frame import within_reach
@@ -64,7 +64,7 @@ def log_chances(draw, state):
     def one_shoe(contact, count, noise):
         intensity = FAMILY.intensity(draw, Sole(contact, SUPPORT, None, None), count)
         mu = intensity.weights * jnp.exp(intensity.field(noise))
-        density = smooth(mu / mu.sum(), intensity.kappa_h, intensity.kappa_v)
+        density = accidental_density(mu / mu.sum(), intensity.kappa_h, intensity.kappa_v)
         return jnp.log(density[LANDINGS[:, 0], LANDINGS[:, 1]])
 
     return jax.vmap(one_shoe)(CONTACTS, np.array(COUNTS), flat_noise(state))[OWNER]

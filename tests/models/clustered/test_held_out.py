@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import shoemodel as sm
-from shoemodel.core.kernel import smooth
+from shoemodel.core.kernel import accidental_density
 from shoemodel.data.frame import cells_of
 from shoemodel.data.shoes import Shoe, Shoes
 from shoemodel.models.clustered.family import Clustered
@@ -112,7 +112,9 @@ def test_a_crowded_shoe_agrees_with_averaging_over_the_prior():
     def brute_force(draw, noise, rows, columns):
         intensity = family.intensity(draw, SOLE, 16)
         logs = jax.numpy.log(intensity.weights)[None] + jax.vmap(intensity.field)(noise)
-        density = smooth(jax.nn.softmax(logs, (1, 2)), intensity.kappa_h, intensity.kappa_v)
+        density = accidental_density(
+            jax.nn.softmax(logs, (1, 2)), intensity.kappa_h, intensity.kappa_v
+        )
         return jax.numpy.log(density[:, rows + 1, columns + 1]).sum(axis=1)
 
     rng = np.random.default_rng(0)

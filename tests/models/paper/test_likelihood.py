@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import shoemodel as sm
 from shoemodel.errors import InputError
 from shoemodel.models.paper.likelihood import Latents, log_likelihood
 from shoemodel.models.paper.observations import observe
@@ -81,3 +82,17 @@ def test_gradient_matches_finite_differences():
 def test_an_accidental_beyond_reach_is_refused_by_shoe(name, cell):
     with pytest.raises(InputError, match=r"Shoe s1: .*x=.*no density"):
         observe(tiny_shoes([(1, 1)], [(1, 1), cell]), tiny_spec(name))
+
+
+def test_without_scores_z_and_u_sum_out_to_the_convolution():
+    parameters, family = some_parameters("no-scores"), tiny_spec("no-scores")
+    shoes = tiny_shoes([(1, 1), (1, 1), (0, 2)])
+    z = np.array(list(itertools.product(range(9), repeat=3)))
+    u = np.exp(np.arange(-15, 8, 0.2))[:, None]
+    over_z = jax.vmap(log_likelihood, (None, Latents(None, 0), None))
+    over_both = jax.jit(jax.vmap(over_z, (None, Latents(0, None), None)))
+    summed = 0.2 * (u * np.exp(over_both(parameters, Latents(u, z), observe(shoes, family)))).sum()
+
+    law = family.intensity(parameters.as_draw(), family.sole(CONTACTS[0], oracle.SUPPORT))
+    density = np.asarray(sm.accidental_density(law.weights, law.kappa_h, law.kappa_v))
+    assert summed == pytest.approx(density[2, 2] ** 2 * density[1, 3], rel=1e-9)

@@ -7,13 +7,14 @@ import numpy as np
 
 from shoemodel.core.checked_prior import Prior
 from shoemodel.core.sampler import Record, Tree
+from shoemodel.inference.metric import LEAST_SPREAD, covariance_from, matrix_power
 from shoemodel.models.paper.observations import Observations
 from shoemodel.models.paper.starts import RoughFit
 from shoemodel.models.paper.tuned.posterior import Coordinates, Data, Ellipse, Tuning
 from shoemodel.models.paper.tuned.warp import Warp
 
 _LEAST_SWEEPS = 8
-_FIRST_SPREAD, _LEAST_SPREAD = 1.0, 1e-6
+_FIRST_SPREAD = 1.0
 
 
 def first_tuning(coordinates: Coordinates, data: Data) -> Tuning:
@@ -54,28 +55,14 @@ def adapted(tuning: Tuning, window: Record, coordinates: Coordinates, data: Data
     unconstrained_w, unconstrained, white_slopes = map(settled, window.learning)
     slopes = np.linalg.solve(np.transpose(tuning.factor), white_slopes.T).T
     warp, positions, slopes = tuning.warp.refitted(unconstrained, slopes)
-    factor = np.linalg.cholesky(_covariance(positions, slopes))
-    tuning = Tuning(unconstrained.std(axis=0) + _LEAST_SPREAD, warp, factor, None)
+    factor = np.linalg.cholesky(covariance_from(positions, slopes))
+    tuning = Tuning(unconstrained.std(axis=0) + LEAST_SPREAD, warp, factor, None)
     if "log_w" not in coordinates.priors:
         return tuning
     phi = settled(window.draw["phi"]).mean(axis=0) if "phi" in window.draw else np.ones(1)
     prior = coordinates.priors["log_w"]
     return tuning._replace(
         ellipse=_ellipse(prior, unconstrained_w.mean(axis=0), phi, data.observed)
-    )
-
-
-def _covariance(draws: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """The geometric mean of the draws' covariance and the inverse of their slopes'.
-
-    For a Gaussian it is exact from few draws, even ones that have not yet filled it out.
-    """
-    units = np.sqrt((draws.std(axis=0) + _LEAST_SPREAD) / (slopes.std(axis=0) + _LEAST_SPREAD))
-    ridge = 4 / len(draws) * np.eye(draws.shape[1])
-    of_draws, of_slopes = (np.cov(x.T) + ridge for x in (draws / units, slopes * units))
-    root, inverse_root = _power(of_slopes, 0.5), _power(of_slopes, -0.5)
-    return (
-        inverse_root @ _power(root @ of_draws @ root, 0.5) @ inverse_root * np.outer(units, units)
     )
 
 
@@ -91,7 +78,7 @@ def _ellipse(prior: Prior, centre: np.ndarray, phi: np.ndarray, observed: Observ
     spread = (np.diag(fisher) + _spread(prior) ** -2.0) ** -0.5
     # A heavy-tailed prior curves the wrong way in places. There it is taken as weak.
     least = 0.01 / np.max(_spread(prior)) ** 2
-    precision = fisher + _power(prior.gaussian_near(centre, spread)[1], 1.0, least)
+    precision = fisher + matrix_power(prior.gaussian_near(centre, spread)[1], 1.0, least)
     # Poisson counts skew log w, so that its mean lies below the mode that Newton's step seeks.
     skew = np.diag(fisher) / np.diag(precision) / 2
     tilt = (expected / expected.sum() * skew.sum() - skew) * stretch
@@ -103,8 +90,3 @@ def _spread(prior: Prior) -> np.ndarray:
     """A standard deviation of the unconstrained prior that exists for heavy tails too."""
     low, high = np.nanquantile(np.nan_to_num(prior.trial_draws[0]), [0.16, 0.84], axis=0)
     return np.minimum((high - low) / 2, 10.0)
-
-
-def _power(matrix: np.ndarray, exponent: float, least: float = 1e-12) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, least) ** exponent) @ vectors.T

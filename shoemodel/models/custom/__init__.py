@@ -1,0 +1,1 @@
+"""A model of the user's own: a NumPyro function of one sole."""
