@@ -63,14 +63,14 @@ def test_its_held_out_density_is_that_of_its_simulated_accidentals(name):
     assert within_reach(SUPPORT, simulated, reach).all()
 
     cells = np.argwhere(np.ones((12 + 2 * reach, 5 + 2 * reach)))[:, ::-1] + 2 - reach
-    points = np.random.default_rng(1).random((2, *cells.shape)) + cells  # two in every cell
+    points = np.random.default_rng(1).random((3, *cells.shape)) + cells  # three in every cell
     shoes = [sm.Shoe(n, CONTACT, [point]) for n, point in enumerate(points.reshape(-1, 2))]
     logs = sm.score(fit, sm.Shoes(shoes, SUPPORT)).log_densities.values()
-    densities = np.exp(list(logs)).reshape(2, -1)
+    densities = np.exp(list(logs)).reshape(3, -1)
     for top in (8, 16):
         inside, share = densities[:, cells[:, 1] < top], np.mean(simulated[:, 1] <= top)
-        variance = inside.var(axis=0, ddof=1).sum() / 2 + share * (1 - share) / len(simulated)
-        assert abs(inside.sum() / 2 - share) < Z_LIMIT * variance**0.5 + 1e-9 < 0.25
+        variance = inside.var(axis=0, ddof=1).sum() / 3 + share * (1 - share) / len(simulated)
+        assert abs(inside.sum() / 3 - share) < Z_LIMIT * variance**0.5 + 1e-9 < 0.25
 
 
 def test_its_match_probability_is_that_of_its_simulated_shoes(name):

@@ -24,7 +24,7 @@ class Observations(NamedTuple):
     counts: Array  # [shoes], N
     shoe: Array  # [accidentals], ascending
     window_kinds: Array  # [accidentals, window]
-    window_ids: Array  # [accidentals, window], equal for the same cell of the same shoe
+    window_ids: Array  # [accidentals, window], equal for the same supported cell of the same shoe
 
 
 def observe(shoes: Shoes, variant: Variant) -> Observations:

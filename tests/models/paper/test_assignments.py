@@ -74,9 +74,11 @@ def test_a_crowded_shoe_pads_no_other():
 
 def test_close_accidentals_of_one_step_share_no_cell():
     shoes = generate_shoes(5, accidentals=300)
-    ids, schedule = observe(shoes, Paper()).window_ids, close_accidentals(shoes, 3)
+    observed, schedule = observe(shoes, Paper()), close_accidentals(shoes, 3)
+    ids, in_support = observed.window_ids, observed.window_kinds < observed.cells[0].size
     visited = schedule[schedule < len(ids)]
     assert len(set(visited)) == len(visited) > 100
     for step in schedule:
-        touched = ids[step[step < len(ids)]]
+        lanes = step[step < len(ids)]
+        touched = ids[lanes][in_support[lanes]]
         assert len(np.unique(touched)) == touched.size
