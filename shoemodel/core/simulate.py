@@ -17,7 +17,7 @@ from shoemodel.core.precision import in_float64
 from shoemodel.data.frame import Points
 from shoemodel.errors import InputError
 
-_SHOES_A_CALL = 8  # one size, so that the model compiles once
+_FEW_A_CALL, _MANY_A_CALL = 8, 64  # two sizes, so that the model compiles at most twice
 _PLACES = 10_000  # along a cell's side: four decimals keep files short
 
 
@@ -35,12 +35,13 @@ def simulate_shoes(
     place of its count.
     """
     leaning, total = Leaning(sole.contact), len(next(iter(draws.values())))
-    for start in range(0, len(counts), _SHOES_A_CALL):
-        some = counts[start : start + _SHOES_A_CALL]
-        chosen = rng.integers(total, size=_SHOES_A_CALL)
-        keys = rng.integers(2**32, size=(_SHOES_A_CALL, 2), dtype=np.uint32)
+    size = _MANY_A_CALL if len(counts) > 16 * _MANY_A_CALL else _FEW_A_CALL
+    for start in range(0, len(counts), size):
+        some = counts[start : start + size]
+        chosen = rng.integers(total, size=size)
+        keys = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
         batch = {name: values[chosen] for name, values in draws.items()}
-        laws = _with_fresh_fields(family, keys, batch, sole, np.resize(some, _SHOES_A_CALL))
+        laws = _with_fresh_fields(family, keys, batch, sole, np.resize(some, size))
         laws = jax.device_get(laws)
         for row, count in enumerate(some):
             law = Intensity._make(None if part is None else part[row] for part in laws)
