@@ -257,6 +257,8 @@ def describe(value: Any) -> str:
             return f"<array of shape {array.shape}>"
         numbers = [f"{number:g}" for number in array.ravel()]
         return numbers[0] if len(set(numbers)) == 1 else f"[{', '.join(numbers)}]"
+    if isinstance(value, dist.ExpandedDistribution | dist.Independent):
+        return describe(value.base_dist)
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(describe, value))}]"
     if isinstance(value, dist.Distribution | dist.transforms.Transform | constraints.Constraint):

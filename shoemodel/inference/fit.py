@@ -142,7 +142,8 @@ class Fit:
         if diverged := self.settings.get("divergences"):
             doubts.append(
                 f"Of its trajectories, {diverged:,} diverged, so the chains may have missed a part "
-                "of the posterior. Write a hierarchical prior as a scale times standard normals."
+                "of the posterior. Try a longer warm-up, or a hierarchy's other form: "
+                "Normal(0, scale), or scale times Normal(0, 1)."
             )
         return tuple(f"Do not rely on this fit. {doubt}" for doubt in doubts)
 

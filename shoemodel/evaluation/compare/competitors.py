@@ -71,6 +71,9 @@ class Sampled:
             fit = self._fit(train, slot, progress)
         except SamplingError as error:
             return _failed(test, error)
+        if fit.convergence.converged:  # the comparison itself reports those that did not
+            for doubt in fit.doubts:
+                warn(f"Model {fit.model}: {doubt}")
         run = _scored(fit, test, self.options.seed)
         return replace(run, fit=slot.fit.relative_to(slot.folder).as_posix()) if slot else run
 

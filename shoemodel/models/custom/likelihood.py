@@ -52,6 +52,9 @@ def gather_kinds(
     """The fewest kinds that give every cell its true weight, at each of the ``trials``."""
     cells = np.flatnonzero(shoes.support)
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *soles)
+    trials = jax.tree.map(
+        lambda values: jnp.array(values.tolist()), trials
+    )  # in the fit's precision
     weigh = jax.jit(partial(_log_weights, function))
     truths = [np.reshape(weigh(trial, stacked), (len(soles), -1))[:, cells] for trial in trials]
     for kind_of, places, sheets in _layouts(function, trials[0], stacked, cells):

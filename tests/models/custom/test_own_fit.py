@@ -165,3 +165,13 @@ def test_it_reaches_the_checks_the_ratio_the_plots_and_the_report(fit, tmp_path)
     sm.write_report(sm.match_probability(fit, PRINT), tmp_path / "r.html", likelihood_ratio=ratio)
     assert "The on_contact model is the user's own" in Page(tmp_path / "r.html").text
     assert all(ax.has_data() for ax in [sm.plots.w_mean(fit), *sm.plots.traces(fit)])
+
+
+def test_float32_gives_the_same_posterior():
+    def in_parts(sole):
+        unused = numpyro.sample("unused", dist.Normal().expand([3]))
+        return on_contact(sole) + 0 * unused.sum() * sole.y
+
+    fit = sm.Model.from_numpyro(in_parts).fit(SHOES, precision="float32", progress=False)
+    assert fit.posterior["effect"].dtype == np.float32
+    assert_is_the_posterior(fit.posterior["effect"].values.astype(float))
