@@ -115,3 +115,11 @@ def test_the_stub_gives_every_public_name_and_importing_loads_none_of_them():
         "import sys, shoemodel.cli.main as m; m.build_parser('fit'); sys.exit('jax' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_match_probability_waits_for_no_sampler_or_prior():
+    code = (
+        "import sys, shoemodel as sm; sm.match_probability, sm.shipped_fit('full');"
+        "sm.shipped_fit('clustered'); sys.exit(bool({'numpyro', 'blackjax'} & set(sys.modules)))"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

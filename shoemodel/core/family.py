@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import asdict
 from functools import partial
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,15 @@ import numpy as np
 
 from shoemodel.core.intensity import TYPICAL_COUNT, Array, Draw, Draws, Intensity, Sole
 from shoemodel.core.kernel import density_at
-from shoemodel.core.priors import ModelPrior
 from shoemodel.core.sampler import Sampler
 from shoemodel.core.shapes import shape_codes
 from shoemodel.core.support import window_cells
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Shoes
 from shoemodel.errors import InputError
+
+if TYPE_CHECKING:
+    from shoemodel.core.priors import ModelPrior
 
 _LEAST_BATCH = 64
 
@@ -49,12 +51,12 @@ class Family(ABC):
         """The law of a shoe with ``count`` accidentals. Pure JAX."""
 
     @abstractmethod
-    def prior(self, priors: Any, support: Mask) -> ModelPrior:
+    def prior(self, priors: Any, support: Mask) -> "ModelPrior":
         """The user's ``priors``, checked. None stands for the defaults."""
 
     @abstractmethod
     def sampler(self, name: str, prior: Any, support: Mask) -> Sampler:
-        """Import it here: BlackJAX is slow to load, and starts JAX."""
+        """Import it here, and priors in ``prior``: BlackJAX and NumPyro are slow to load."""
 
     @abstractmethod
     def caveat(self, variables: Collection[str]) -> str:

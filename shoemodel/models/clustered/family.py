@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ import numpy as np
 
 from shoemodel.core.family import Family
 from shoemodel.core.intensity import TYPICAL_COUNT, Array, Draw, Draws, Intensity, Sole
-from shoemodel.core.priors import JointPrior, declared_dims, of_type
 from shoemodel.core.sampler import Sampler
 from shoemodel.core.shapes import SHAPES
 from shoemodel.data.frame import PAPER_REACH, Mask
@@ -27,7 +26,9 @@ from shoemodel.models.clustered.field import (
     place_counts,
 )
 from shoemodel.models.clustered.held_out import PARTICLES, log_density_traces
-from shoemodel.models.clustered.priors import ClusteredPriors
+
+if TYPE_CHECKING:
+    from shoemodel.core.priors import JointPrior
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,9 @@ class Clustered(Family):
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
+        from shoemodel.core.priors import declared_dims
+        from shoemodel.models.clustered.priors import ClusteredPriors
+
         return declared_dims(ClusteredPriors)
 
     @property
@@ -67,10 +71,13 @@ class Clustered(Family):
         kappa = jnp.asarray(self.kappa, weights.dtype)
         return Intensity(weights, None, kappa, kappa, field, draw.get("lean"))
 
-    def prior(self, priors: Any, support: Mask) -> JointPrior:
+    def prior(self, priors: Any, support: Mask) -> "JointPrior":
+        from shoemodel.core.priors import JointPrior, of_type
+        from shoemodel.models.clustered.priors import ClusteredPriors
+
         return JointPrior.checked(of_type(ClusteredPriors, priors, self.name), sizes(support.shape))
 
-    def sampler(self, name: str, prior: JointPrior, support: Mask) -> Sampler:
+    def sampler(self, name: str, prior: "JointPrior", support: Mask) -> Sampler:
         if name == "published":
             raise InputError("The published sampler serves only the paper's models. Choose tuned.")
         from shoemodel.models.clustered.sweep import ClusteredSampler

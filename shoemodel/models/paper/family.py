@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ import numpy as np
 
 from shoemodel.core.family import Family
 from shoemodel.core.intensity import TYPICAL_COUNT, Array, Draw, Draws, Intensity, Sole
-from shoemodel.core.priors import JointPrior, declared_dims, of_type
 from shoemodel.core.regions import Regions, region_index
 from shoemodel.core.sampler import Sampler
 from shoemodel.core.shapes import SHAPES
@@ -19,9 +18,11 @@ from shoemodel.data.shoes import Shoes
 from shoemodel.errors import InputError
 from shoemodel.models.paper.held_out import log_density_traces
 from shoemodel.models.paper.likelihood import Parameters
-from shoemodel.models.paper.log_density import LogDensity
-from shoemodel.models.paper.priors import Priors
 from shoemodel.models.paper.variants import Variant
+
+if TYPE_CHECKING:
+    from shoemodel.core.priors import JointPrior
+    from shoemodel.models.paper.log_density import LogDensity
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,9 @@ class Paper(Variant, Family):
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
+        from shoemodel.core.priors import declared_dims
+        from shoemodel.models.paper.priors import Priors
+
         dims = declared_dims(Priors)
         return dims | {"w": dims["log_w"], "kappa_h": ("offset",), "kappa_v": ("offset",)}
 
@@ -43,12 +47,15 @@ class Paper(Variant, Family):
         kernel = (draw["kappa_h"], draw["kappa_v"]) if self.has("kernel") else ()
         return Intensity(weights, draw["q"] if self.has("scores") else None, *kernel)
 
-    def prior(self, priors: Any, support: Mask) -> JointPrior:
+    def prior(self, priors: Any, support: Mask) -> "JointPrior":
+        from shoemodel.core.priors import JointPrior, of_type
+        from shoemodel.models.paper.priors import Priors
+
         priors, regions = of_type(Priors, priors, self.name), Regions.of(support, self.block)
         sizes = {"region": len(regions), "shape": SHAPES, "tier": self.reach + 1}
         return JointPrior.checked(priors.on(regions) if self.has("w") else priors, sizes, self.has)
 
-    def sampler(self, name: str, prior: JointPrior, support: Mask) -> Sampler:
+    def sampler(self, name: str, prior: "JointPrior", support: Mask) -> Sampler:
         from shoemodel.models.paper.published import Published
         from shoemodel.models.paper.tuned.sweep import Tuned
 
@@ -76,5 +83,7 @@ class Paper(Variant, Family):
             raise InputError(f"The model {self.name!r} has no spatial factor w to draw.")
         return draws["w"], region_index(support, self.block)
 
-    def log_density(self, prior: JointPrior, shoes: Shoes) -> LogDensity:
+    def log_density(self, prior: "JointPrior", shoes: Shoes) -> "LogDensity":
+        from shoemodel.models.paper.log_density import LogDensity
+
         return LogDensity.of(shoes, self, prior)
