@@ -25,9 +25,9 @@ def fingerprint_of(traced: ClosedJaxpr) -> str:
 
 def _parts(item: Any) -> Iterator[str | bytes]:
     """A trace's own text will not do: it leaves out arrays, and follows what JAX has cached."""
-    if isinstance(item, ClosedJaxpr):
-        yield from _parts([*item.consts, item.jaxpr])
-    elif isinstance(item, Jaxpr):
+    if isinstance(item, ClosedJaxpr | Jaxpr):  # one class in newer versions of JAX
+        yield from _parts(list(getattr(item, "consts", ())))
+        item = getattr(item, "jaxpr", item)
         results = (result for equation in item.eqns for result in equation.outvars)
         order = {id(one): n for n, one in enumerate([*item.constvars, *item.invars, *results])}
 

@@ -103,6 +103,7 @@ class Edited(dist.Exponential):
         return jnp.log(RATE) - RATE * value
 
 
+@pytest.mark.quick
 def test_a_prior_changes_with_whatever_its_density_reads(monkeypatch):
     def closed_over(table):
         class Tilted(dist.Normal):

@@ -127,6 +127,7 @@ def test_a_fit_loads_with_its_own_function_alone(fit, tmp_path):
             sm.load_fit(tmp_path / "fit.nc", function)
 
 
+@pytest.mark.quick
 def test_an_edit_changes_the_next_fit_and_never_the_last():
     factor, blur = np.ones(1), [1]
 
