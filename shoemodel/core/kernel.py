@@ -17,9 +17,9 @@ def kappa(p: jax.Array) -> jax.Array:
     return jax.lax.cumsum(jax.nn.softmax(p) / widths, axis=p.ndim - 1, reverse=True)
 
 
-def two_sided(half: jax.Array) -> jax.Array:
-    """The probability of each move from ``-reach`` to ``reach`` along one axis."""
-    return jnp.concatenate([half[:0:-1], half])
+def two_sided(half: Array) -> Array:
+    """The probability of each move from ``-reach`` to ``reach`` along one axis, in NumPy or JAX."""
+    return half.__array_namespace__().concatenate([half[:0:-1], half])
 
 
 def kernel(kappa_h: jax.Array, kappa_v: jax.Array) -> jax.Array:

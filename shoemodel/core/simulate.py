@@ -12,6 +12,7 @@ import numpy as np
 
 from shoemodel.core.family import Family
 from shoemodel.core.intensity import Draw, Draws, Intensity, Sole
+from shoemodel.core.kernel import two_sided
 from shoemodel.core.lean import PARTS, Leaning
 from shoemodel.core.precision import in_float64
 from shoemodel.data.frame import Points
@@ -63,7 +64,7 @@ def draw_accidentals(
         )
     rows, columns = np.divmod(cells[_choose(mu, rng.random(count))], law.weights.shape[1])
     across, along = (
-        _choose(np.concatenate([half[:0:-1], half]), uniforms) + 1 - len(half)
+        _choose(two_sided(half), uniforms) + 1 - len(half)
         for half, uniforms in zip((law.kappa_h, law.kappa_v), rng.random((count, 2)).T, strict=True)
     )
     corners = np.column_stack([columns + across, rows + along])

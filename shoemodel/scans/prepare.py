@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from shoemodel._version import __version__
 from shoemodel.data.files.atomic import PathLike
+from shoemodel.data.files.folders import without_folders
 from shoemodel.data.files.hashes import hashes_by_name
 from shoemodel.data.frame import HEEL_Y, SHAPE, TOE_Y, Mask, Points
 from shoemodel.data.shoes import Print
@@ -135,7 +136,7 @@ def prepare_with(
             points = place_marks(marks_path, drawn, target, options, notes)
             notes += doubts.about_marks(scan, sole, tread, points)
     except InputError as error:
-        cause = _without_folders(str(error), inputs)
+        cause = without_folders(str(error), inputs)
         picture = draw_refusal(scan, sole, tread, _as_pixels(drawn, scan, options), cause)
         raise RefusedScanError(str(error), picture) from None
     finally:  # a doubt about the sole may be why its marks were refused
@@ -143,7 +144,7 @@ def prepare_with(
             warn(note)
 
     sources = hashes_by_name(inputs)
-    warnings = [_without_folders(note, inputs) for note in notes]
+    warnings = [without_folders(note, inputs) for note in notes]
     result = Print(contact, points, length.mm, visible, sources, warnings)
     heel, toe = transform.apply(np.linalg.inv(to_grid), transform.ENDS).round(1).tolist()
     record = {
@@ -263,10 +264,3 @@ def _caption(options: Options, length: Length, marks: int, warnings: int) -> lis
         f"{options.foot.capitalize()} foot, {flipped} into the frame. Length {size}.",
         f"Marks: {marks}. Warnings: {warnings}. The print should be toe up, its arch on the right.",
     ]
-
-
-def _without_folders(note: str, inputs: Sequence[Path]) -> str:
-    """A record travels with its print, and should show no private folders."""
-    for path in inputs:
-        note = note.replace(str(path), path.name)
-    return note

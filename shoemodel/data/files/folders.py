@@ -2,7 +2,7 @@
 
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -49,3 +49,10 @@ def atomic_folder(target: Path) -> Iterator[Path]:
             old.rename(target)
         shutil.rmtree(new, ignore_errors=True)
         shutil.rmtree(old, ignore_errors=True)
+
+
+def without_folders(note: str, files: Iterable[Path]) -> str:
+    """A warning travels with its print, and should show no private folders."""
+    for path in sorted(files, key=lambda file: -len(str(file))):
+        note = note.replace(str(path), path.name)
+    return note

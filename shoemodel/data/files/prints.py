@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from shoemodel.data.files.atomic import PathLike, atomic_file
-from shoemodel.data.files.folders import find
+from shoemodel.data.files.folders import find, without_folders
 from shoemodel.data.files.hashes import hashes_by_name
 from shoemodel.data.files.images import contact_doubt, read_mask, write_mask
 from shoemodel.data.files.marks.choice import Choice
@@ -164,7 +164,5 @@ class _NotedWarnings:
         self._catcher.__exit__(None, None, None)
         for warning in self._caught:
             warn(note := str(warning.message), warning.category)
-            for path in sorted(self._files, key=lambda file: -len(str(file))):
-                note = note.replace(str(path), path.name)
             if issubclass(warning.category, ShoemodelWarning):
-                self._notes.append(note)
+                self._notes.append(without_folders(note, self._files))

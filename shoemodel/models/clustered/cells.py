@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from shoemodel.core.intensity import Array
+from shoemodel.core.kernel import two_sided
 from shoemodel.core.lean import Leaning
 from shoemodel.core.support import check_reach, window_cells
 from shoemodel.data.frame import Mask
@@ -132,7 +133,7 @@ class Cells(NamedTuple):
 
 def read_cells(shoes: Shoes, kappa: np.ndarray) -> Cells:
     support = np.asarray(shoes.support)
-    reach, along = len(kappa) - 1, np.concatenate([kappa[:0:-1], kappa])
+    reach, along = len(kappa) - 1, two_sided(kappa)
     moves = np.outer(along, along).ravel()
     check_reach(shoes, support, reach)
     box = Box.around(support)
