@@ -1,0 +1,1 @@
+"""The likelihood ratio where the rates, or the error of alignment, are not known."""
