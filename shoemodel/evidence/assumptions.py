@@ -42,8 +42,12 @@ class Assumptions:
             raise InputError("An alignment error is an error that all marks share. Drop one.")
 
     @property
+    def stated(self) -> dict[str, float]:
+        return {name: value for name in RATES if (value := getattr(self, name)) is not None}
+
+    @property
     def states_all_rates(self) -> bool:
-        return all(getattr(self, name) is not None for name in RATES)
+        return len(self.stated) == len(RATES)
 
     @property
     def leaves_unknowns(self) -> bool:

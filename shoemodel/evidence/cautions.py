@@ -21,7 +21,7 @@ def effective_shoes(counts: CountDistribution, shares: np.ndarray) -> tuple[floa
     return float(1 / (seen + unseen**2)), float(min(unseen, 1.0))
 
 
-def cautions_about(result: Average, counts: CountDistribution | int) -> list[str]:
+def cautions_about(result: Average, counts: CountDistribution | int | None) -> list[str]:
     cautions = []
     if isinstance(counts, CountDistribution):
         shoes, beyond = effective_shoes(counts, result.component_shares)

@@ -8,20 +8,24 @@ from typing import Any, Literal
 
 import numpy as np
 
+from shoemodel.core.counts import CountDistribution
 from shoemodel.core.intensity import Sole
 from shoemodel.data.shoes import Print
 from shoemodel.errors import InputError, require_integer, require_number, require_seed
+from shoemodel.evidence.assumptions import MOST_COUNT
 from shoemodel.evidence.cautions import cautions_about, effective_shoes, raise_warnings
 from shoemodel.evidence.exact.match_event import ALWAYS_EXACT, CrowdedDiscsError, MatchEvent
 from shoemodel.evidence.importance.average import LN10, Average, Effort, average
 from shoemodel.evidence.importance.weights import PosteriorOnSole
 from shoemodel.evidence.result import MatchProbability
-from shoemodel.evidence.rule import MatchRule, Rule
+from shoemodel.evidence.rule import RADIUS_LIMITS_MM, MatchRule, Rule
 from shoemodel.evidence.scene import Scene, as_fits
+from shoemodel.evidence.slack import equivalent_radius
+from shoemodel.evidence.suspect import Suspect, suspects_accidentals
+from shoemodel.evidence.unknowns.density import MarkDensity
 from shoemodel.evidence.wording import counted
 from shoemodel.inference.fit import Fit
 
-MOST_COUNT = 100_000
 SIMULATIONS, MOST_SIMULATIONS = 10_000, 10_000_000
 ROUGH = Effort(log10_se=0.03, interval=False)
 
@@ -40,6 +44,8 @@ def match_probability(
     method: Literal["importance", "monte-carlo"] | None = None,
     simulations: int = SIMULATIONS,
     seed: int = 0,
+    suspect: Suspect | None = None,
+    placements: int = 1,
 ) -> MatchProbability:
     """The chance that another shoe with the print's contact surface would match its marks.
 
@@ -50,6 +56,10 @@ def match_probability(
 
     ``importance``, the default for a ``MatchRule``, reaches any probability. ``monte-carlo``
     simulates ``simulations`` shoes and counts the matches; it is the only method for other rules.
+
+    With a ``suspect``, as for ``likelihood_ratio``, the result's ``correspondence`` says whether
+    that shoe matches. ``placements`` is the number of places in which the print fits a repeating
+    tread; each is a chance to match, so it multiplies the probability.
 
     Given several fits, it answers under each. The largest probability leads, as the cautious one,
     and the result's ``beside`` holds the others.
@@ -72,10 +82,12 @@ def match_probability(
         simulations=require_integer("simulations", simulations, 1, MOST_SIMULATIONS),
         class_probability=_factor("class_probability", class_probability),
         wear_probability=_factor("wear_probability", wear_probability),
+        placements=require_integer("placements", placements, 1),
     )
+    accidentals = None if suspect is None else suspects_accidentals(suspect, fits[0])
     result = _under_each([replace(question, fit=one) for one in fits], Effort())
     raise_warnings(result.warnings, fits)
-    return result
+    return result if accidentals is None else result.against(accidentals)
 
 
 def estimate_again(result: MatchProbability, effort: Effort, **changes: Any) -> MatchProbability:
@@ -83,6 +95,7 @@ def estimate_again(result: MatchProbability, effort: Effort, **changes: Any) -> 
 
     def question(one: MatchProbability) -> MatchProbability:
         asked = "fit scene_print rule count seed method class_probability wear_probability"
+        asked += " placements"
         simulations = SIMULATIONS if one.hits is None else one.simulations
         given = {name: getattr(one, name) for name in asked.split()}
         return MatchProbability(**given | changes, simulations=simulations)
@@ -96,14 +109,31 @@ def _under_each(questions: list[MatchProbability], effort: Effort) -> MatchProba
         # Monte Carlo, which may run for hours, stays in this one.
         each: Any = pool.map if all(one.method == "importance" for one in questions) else map
         others = each(lambda question: _estimate(question, effort), questions[1:])
-        return MatchProbability.most_cautious([_estimate(questions[0], effort), *others])
+        results = [_estimate(questions[0], effort), *others]
+    return MatchProbability.most_cautious(map(_at_every_placement, results))
+
+
+def _at_every_placement(result: MatchProbability) -> MatchProbability:
+    if result.placements == 1 or result.log10_rmp is None:
+        return result
+    reason = (
+        f"the print fits the tread in {result.placements} places, so the chance at the best one "
+        f"was multiplied by {result.placements}."
+    )
+    return _bounded(result.times(result.placements), reason)
+
+
+def _bounded(result: MatchProbability, reason: str) -> MatchProbability:
+    joined = f"{result.reason} Also, {reason}" if result.reason else reason
+    return replace(result, kind="upper-bound", reason=joined)
 
 
 def _estimate(question: MatchProbability, effort: Effort) -> MatchProbability:
     """Fill in the figures of a checked question. Cautions are returned, not raised."""
     rule, count = question.rule, question.count
     standard = rule if type(rule) is MatchRule else None
-    scene = Scene.of(question.fit, question.scene_print, (standard or MatchRule()).radius_mm)
+    near = standard or MatchRule()
+    scene = Scene.of(question.fit, question.scene_print, near.radius_mm + near.slack_mm)
     question = replace(question, cautions=scene.cautions)
     if standard is None:
         return _by_counting(question, scene)
@@ -135,12 +165,13 @@ def _by_importance(
 ) -> MatchProbability:
     fit, count, seed = question.fit, question.count, question.seed
     counts = fit.counts if count is None else count
+    discs = _without_slack(question, scene, rule, counts)
 
     def on(sole: Sole, effort: Effort) -> tuple[MatchEvent, Average]:
         posterior = PosteriorOnSole(fit, sole)
         fixed = count is not None or posterior.reads_count  # then each sampled shoe has its own
         event = MatchEvent.of(
-            scene.marks, scene.cell_mm, rule, count_is_fixed=fixed, leaning=posterior.leaning
+            scene.marks, scene.cell_mm, discs, count_is_fixed=fixed, leaning=posterior.leaning
         )
         return event, average(event, posterior, counts, seed, effort)
 
@@ -168,8 +199,32 @@ def _by_importance(
             f"a cluster of {event.largest_split} overlapping discs is too large to pair exactly "
             f"({ALWAYS_EXACT} always can be), so it was split, which can only raise the result."
         )
-        result = replace(result, kind="upper-bound", reason=reason)
+        result = _bounded(result, reason)
+    if rule.has_slack:
+        reason = (
+            f"the slack was allowed for by a radius of {discs.radius_mm:.2f} mm, chosen to err "
+            "high. Against brute force, it does so by less than a factor of three."
+        )
+        result = _bounded(result, reason)
     return result
+
+
+def _without_slack(
+    question: MatchProbability, scene: Scene, rule: MatchRule, counts: CountDistribution | int
+) -> MatchRule:
+    """A rule for a fixed print that is met at least as often."""
+    if not rule.has_slack:
+        return rule
+    posterior, cell_mm = PosteriorOnSole(question.fit, scene.sole), scene.cell_mm
+    density = MarkDensity.of(posterior, np.zeros(1), cell_mm)
+    density = replace(density, floor=density.floor / 1000)
+    radius = equivalent_radius(scene.marks * cell_mm, rule, density, cell_mm, counts, question.seed)
+    if radius > RADIUS_LIMITS_MM[1]:
+        raise InputError(
+            f"This much slack is like a radius of {radius:.0f} mm, above the limit of "
+            f"{RADIUS_LIMITS_MM[1]:g}. Give less, or use the method monte-carlo."
+        )
+    return MatchRule(radius, rule.missing)
 
 
 def _by_counting(question: MatchProbability, scene: Scene) -> MatchProbability:

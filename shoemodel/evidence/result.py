@@ -7,14 +7,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from shoemodel._version import __version__
-from shoemodel.data.frame import DEFAULT_LENGTH_MM
+from shoemodel.data.frame import DEFAULT_LENGTH_MM, Points, cell_size_mm
 from shoemodel.data.shoes import Print
+from shoemodel.evidence.correspondence import Correspondence
 from shoemodel.evidence.importance.average import INTERVAL_PROBABILITY
 from shoemodel.evidence.rule import MatchRule, Rule
 from shoemodel.evidence.wording import counted, merged_warnings, one_in, scientific
 from shoemodel.inference.fit import Fit
 
 Kind = Literal["estimate", "upper-bound", "impossible"]
+_PROBABILITIES = ("log10_rmp", "log10_if_hidden_is_bare")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,6 +39,7 @@ class MatchProbability:
     method: str
     class_probability: float | None = None
     wear_probability: float | None = None
+    placements: int = 1
 
     kind: Kind = "estimate"
     reason: str | None = None
@@ -50,13 +53,37 @@ class MatchProbability:
     hits: int | None = None
     cautions: tuple[str, ...] = field(default=())
     beside: tuple["MatchProbability", ...] = ()
+    correspondence: Correspondence | None = None  # with a suspect's shoe
 
     @classmethod
     def most_cautious(cls, results: Iterable["MatchProbability"]) -> "MatchProbability":
         """The largest of results for one print, with the others beside it."""
         each = [one for result in results for one in result.under_each_fit]
+        found = next((one.correspondence for one in each if one.correspondence), None)
         each.sort(key=lambda one: math.inf if one.log10_rmp is None else -one.log10_rmp)
-        return replace(each[0], beside=tuple(each[1:]))
+        return replace(each[0], beside=tuple(each[1:]), correspondence=found)
+
+    def against(self, accidentals: Points) -> "MatchProbability":
+        """With how the print corresponds to a suspect's shoe."""
+        scene_print = self.scene_print
+        cell_mm = cell_size_mm(self.length_mm, scene_print.contact.shape)
+        found = Correspondence.of(self.rule, scene_print.marks, accidentals, cell_mm)
+        return replace(self, correspondence=found)
+
+    def times(self, factor: float) -> "MatchProbability":
+        """With every probability multiplied, up to 1."""
+
+        def raised(log10: Any) -> Any:
+            return None if log10 is None else min(log10 + math.log10(factor), 0.0)
+
+        interval: Any = self.log10_interval and tuple(map(raised, self.log10_interval))
+        figures = {name: raised(getattr(self, name)) for name in _PROBABILITIES}
+        return replace(self, log10_interval=interval, **figures)
+
+    @property
+    def suspect_fails_rule(self) -> bool:
+        """Whether a suspect was given whose shoe does not match. The figure is not about it."""
+        return self.correspondence is not None and not self.correspondence.matches
 
     @property
     def under_each_fit(self) -> tuple["MatchProbability", ...]:
@@ -111,6 +138,11 @@ class MatchProbability:
         words = f"each mark pairs with a different accidental within {self.rule.radius_mm:g} mm"
         if self.rule.missing:
             words += f", but up to {counted(self.rule.missing, 'mark')} may go unpaired"
+        if self.rule.has_slack:
+            words += (
+                f", after sliding the print by up to {self.rule.slack_mm:.3g} mm and turning it by "
+                f"up to {self.rule.slack_degrees:.3g} degrees"
+            )
         return words
 
     @property
@@ -139,9 +171,10 @@ class MatchProbability:
         copied = (
             "log10_rmp log10_rmp_se kind reason log10_interval log10_draws_se class_probability "
             "wear_probability log10_combined log10_if_hidden_is_bare effective_shoes count "
-            "length_mm method simulations hits seed"
+            "length_mm method simulations hits seed placements"
         )
         return {
+            **(self.correspondence.to_dict() if self.correspondence else {}),
             **{name: getattr(self, name) for name in copied.split()},
             "rmp": self.probability,
             "interval_probability": INTERVAL_PROBABILITY,
@@ -149,6 +182,8 @@ class MatchProbability:
             "marks": len(self.scene_print.marks),
             "radius_mm": rule and rule.radius_mm,
             "missing": rule and rule.missing,
+            "slack_mm": rule and rule.slack_mm,
+            "slack_degrees": rule and rule.slack_degrees,
             "length_assumed": self.scene_print.length_mm is None,
             "partial": self.scene_print.visible is not None,
             "warnings": list(self.warnings),
@@ -161,6 +196,18 @@ class MatchProbability:
         return f"<Random match probability under {self.fit.model!r}: {self.figure}>"
 
     def __str__(self) -> str:
+        if self.correspondence is None:
+            return self._figures
+        first = textwrap.fill(self.correspondence.in_words, 100)
+        if not self.suspect_fails_rule:
+            return f"{first}\n\n{self._figures}"
+        return (
+            f"{first}\n  Rule: {self.rule_in_words}.\n  No match probability is given, since it is "
+            "no evidence against a shoe that does not match."
+        )
+
+    @property
+    def _figures(self) -> str:
         rows = {}
         if self.reason:
             rows["Impossible" if self.log10_rmp is None else "Upper bound"] = self.reason

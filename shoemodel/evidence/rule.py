@@ -4,46 +4,55 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from shoemodel.data.frame import Points
 from shoemodel.errors import require_integer, require_number
+from shoemodel.evidence.placement import best_placement, most_pairs
 
 Rule = Callable[[Points, Points], bool]
 
 RADIUS_LIMITS_MM = (0.01, 30.0)
+_LIMITS = {"radius_mm": RADIUS_LIMITS_MM, "slack_mm": (0.0, 20.0), "slack_degrees": (0.0, 15.0)}
 
 
 @dataclass(frozen=True)
 class MatchRule:
     """Each mark pairs with a different accidental of the shoe, at most ``radius_mm`` away.
 
-    Up to ``missing`` marks may go unpaired, and the shoe may have accidentals to spare. A rule is
-    called with the marks and one shoe's accidentals, both ``[n, 2]`` in millimetres.
+    Up to ``missing`` marks may go unpaired, and the shoe may have accidentals to spare. The print
+    may first be turned about its marks' centre by up to ``slack_degrees``, and slid by up to
+    ``slack_mm`` in any direction. A rule is called with the marks and one shoe's accidentals, both
+    ``[n, 2]`` in millimetres.
     """
 
     radius_mm: float = 3.0
     missing: int = 0
+    slack_mm: float = 0.0
+    slack_degrees: float = 0.0
 
     def __post_init__(self) -> None:
-        radius = require_number("radius_mm", self.radius_mm, *RADIUS_LIMITS_MM)
-        object.__setattr__(self, "radius_mm", radius)
+        for name, limits in _LIMITS.items():
+            object.__setattr__(self, name, require_number(name, getattr(self, name), *limits))
         object.__setattr__(self, "missing", require_integer("missing", self.missing, 0))
 
     def __call__(self, marks: Points, accidentals: Points) -> bool:
         near = self.near(marks, accidentals)
         needed = len(near) - self.missing
-        return int(near.any(axis=1).sum()) >= needed and most_pairs(near) >= needed
+        if int(near.any(axis=1).sum()) >= needed and most_pairs(near) >= needed:
+            return True
+        if not self.has_slack:
+            return False
+        points = (np.reshape(marks, (-1, 2)), np.reshape(accidentals, (-1, 2)))
+        _, pairs = best_placement(
+            *points, self.radius_mm, self.slack_mm, self.slack_degrees, wanted=needed
+        )
+        return pairs >= needed
+
+    @property
+    def has_slack(self) -> bool:
+        return bool(self.slack_mm or self.slack_degrees)
 
     def near(self, marks: Points, accidentals: Points) -> np.ndarray:
         """Whether each mark (rows) is within the radius of each accidental (columns)."""
         gaps = np.reshape(marks, (-1, 1, 2)) - np.reshape(accidentals, (1, -1, 2))
         return np.hypot(gaps[..., 0], gaps[..., 1]) <= self.radius_mm
-
-
-def most_pairs(near: np.ndarray) -> int:
-    """The size of the largest one-to-one pairing of rows with columns."""
-    if near.sum(axis=0).max(initial=0) <= 1:
-        return int(near.any(axis=1).sum())
-    return int((maximum_bipartite_matching(csr_array(near), perm_type="column") >= 0).sum())

@@ -1,7 +1,7 @@
 """A print checked against a fit, with a stand-in for any contact that it does not show."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -69,6 +69,12 @@ class Scene:
             sole, bare_sole = fit.sole(filled, known), fit.sole(bare, known)
         return cls(sole, bare_sole, visible, marks, length, cell_mm, cautions)
 
+    def showing(self, shown: Mask) -> "Scene":
+        """With the same contact surface, where marks can be seen only in this part."""
+        visible = shown if self.visible is None else shown & self.visible
+        _check_in_view(self.marks, visible)
+        return replace(self, visible=None if visible[self.sole.support].all() else visible)
+
 
 def as_fits(given: Fit | Sequence[Fit]) -> list[Fit]:
     fits = list(given) if isinstance(given, list | tuple) and given else [given]
@@ -101,13 +107,17 @@ def check_marks(fit: Fit, scene_print: Print) -> None:
             "mark out."
         )
     if visible is not None:
-        # A mark on the mask's very edge can round into the next cell.
-        hidden = np.flatnonzero(~within_reach(visible, marks, 1))
-        if len(hidden):
-            raise InputError(
-                f"The print is not visible at {listed((_name(marks, i) for i in hidden), 5)}. "
-                "Draw the visible part of the mask in black, or leave the mark out."
-            )
+        _check_in_view(marks, visible)
+
+
+def _check_in_view(marks: Points, visible: Mask) -> None:
+    # A mark on the mask's very edge can round into the next cell.
+    hidden = np.flatnonzero(~within_reach(visible, marks, 1))
+    if len(hidden):
+        raise InputError(
+            f"The print is not visible at {listed((_name(marks, i) for i in hidden), 5)}. "
+            "Draw the visible part of the mask in black, or leave the mark out."
+        )
 
 
 def _name(marks: Points, index: int | np.integer) -> str:

@@ -5,11 +5,11 @@ import pytest
 from scipy import stats
 
 import shoemodel as sm
+from shoemodel.evidence.comparison import observation_of
 from shoemodel.evidence.exact import observation as observation_module
 from shoemodel.evidence.exact.observation import MarksEvent, Observation
 from shoemodel.evidence.importance.average import Effort, average
 from shoemodel.evidence.importance.weights import PosteriorOnSole
-from shoemodel.evidence.likelihood_ratio import observation_of
 from shoemodel.evidence.scene import Scene
 from tests.evidence import cases
 from tests.evidence.cases import (

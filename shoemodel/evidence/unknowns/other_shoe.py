@@ -2,8 +2,8 @@
 
 Given a shoe's density m at each mark, and the density g of a spurious mark, it is the product of g
 times the sum over j of e_j(m / g) W_j. Here e_j sums the products of every j of its arguments, and
-W_j holds the rates and the count. A shoe's accidentals cluster, so marks close together are likelier
-from it than g says.
+W_j holds the rates and the count. A shoe's accidentals cluster, so marks close together are
+likelier from it than g says.
 """
 
 from dataclasses import dataclass
@@ -47,10 +47,6 @@ class PairsPrior:
         running = np.exp(totals - totals.max()).cumsum()
         typical = sizes[np.searchsorted(running, running[-1] / 2)]
         return cls(np.log(views), _log_sum(by_count, 0), int(typical))
-
-    @property
-    def possible(self) -> bool:
-        return bool(self.table.max() > _NEVER / 2)
 
     def at(self, in_view: np.ndarray) -> np.ndarray:
         if len(self.log_views) == 1:

@@ -53,12 +53,10 @@ class UncertainPrint:
     scene: Scene
     assumed: Assumptions
 
-    def other_shoe(self, seed: int, effort: Effort) -> Average | None:
-        """The second factor. None if no shoe of the stated count could leave so many marks."""
+    def other_shoe(self, seed: int, effort: Effort) -> Average:
+        """The second factor."""
         counts = self.fit.counts if self.assumed.count is None else self.assumed.count
         pairs = PairsPrior.of(self._rates, counts)
-        if not pairs.possible:
-            return None
         posterior, reach = self._posterior, self.fit.family.reach
         seen = self._observation(self._errors.typical)
         marks = MarksEvent.of(self.scene.marks, seen, reach, posterior.leaning)

@@ -49,7 +49,7 @@ class Explanations(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class SameShoe:
     """``density`` is that of a spurious mark, and ``in_view`` each accidental's chance of showing
-    in the print's part of the sole. ``proposal`` stands in for the shared error's prior until the end.
+    in the print's part of the sole. ``proposal`` stands in for the shared error's prior.
     """
 
     shared: SharedError

@@ -13,7 +13,7 @@ from shoemodel._version import __version__
 from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
 from shoemodel.errors import InputError
 from shoemodel.evidence import sensitivity, wording
-from shoemodel.evidence.likelihood_ratio import LikelihoodRatio
+from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule
 from shoemodel.report.html import pictures

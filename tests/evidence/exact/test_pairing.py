@@ -12,7 +12,7 @@ from scipy import stats
 import shoemodel as sm
 from shoemodel.evidence.exact.discs import disc_pieces, overlapping_groups
 from shoemodel.evidence.exact.pairing import Pairing
-from shoemodel.evidence.rule import most_pairs
+from shoemodel.evidence.placement import most_pairs
 
 CELL_MM = np.array([1.5, 1.8])
 

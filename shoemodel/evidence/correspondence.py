@@ -1,0 +1,86 @@
+"""Which of a print's marks pair with a suspect's accidentals under a rule."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from shoemodel.data.frame import Points
+from shoemodel.evidence.placement import Placement, best_placement
+from shoemodel.evidence.rule import MatchRule, Rule
+from shoemodel.evidence.wording import counted
+
+
+@dataclass(frozen=True, eq=False)
+class Correspondence:
+    """The most pairs that the rule allows, and of those the closest.
+
+    ``marks`` are in grid coordinates, after the ``placement``. ``pairs`` has a row for each pair:
+    the mark's position in the print and the accidental's on the shoe, counted from 0. A user's own
+    rule says whether the shoe ``matches``, but names no pairs, so the default rule's are given.
+    """
+
+    marks: Points
+    accidentals: Points
+    pairs: np.ndarray
+    distances_mm: np.ndarray
+    placement: Placement
+    radius_mm: float
+    matches: bool
+
+    @classmethod
+    def of(
+        cls, rule: Rule, marks: Points, accidentals: Points, cell_mm: Points
+    ) -> "Correspondence":
+        own = rule if isinstance(rule, MatchRule) else MatchRule()
+        marks_mm, accidentals_mm = marks * cell_mm, accidentals * cell_mm
+        slack = (own.slack_mm, own.slack_degrees)
+        placement, _ = best_placement(marks_mm, accidentals_mm, own.radius_mm, *slack)
+        placed = placement.of(marks_mm) if any(placement) else marks_mm
+        near = own.near(placed, accidentals_mm)
+        distances = np.linalg.norm(placed[:, None] - accidentals_mm, axis=-1)
+        # One more pair outweighs any saving in distance.
+        unpaired = (len(marks) + 1) * own.radius_mm**2
+        rows, columns = linear_sum_assignment(np.where(near, distances**2, unpaired))
+        pairs = np.column_stack([rows, columns])[near[rows, columns]]
+        standard = type(rule) is MatchRule
+        matches = (
+            len(pairs) >= len(marks) - own.missing
+            if standard
+            else bool(rule(marks_mm, accidentals_mm))
+        )
+        apart = distances[pairs[:, 0], pairs[:, 1]]
+        return cls(placed / cell_mm, accidentals, pairs, apart, placement, own.radius_mm, matches)
+
+    @property
+    def paired(self) -> int:
+        return len(self.pairs)
+
+    @property
+    def in_words(self) -> str:
+        x, y, degrees = self.placement
+        after = (
+            f", after a slide of {np.hypot(x, y):.1f} mm and a turn of {abs(degrees):.1f} degrees"
+        )
+        return (
+            f"{self.paired} of the print's {counted(len(self.marks), 'mark')} "
+            f"{'pairs' if self.paired == 1 else 'pair'} with the suspect's "
+            f"{counted(len(self.accidentals), 'accidental')} within {self.radius_mm:g} mm"
+            f"{after if any(self.placement) else ''}. "
+            f"The shoe {'matches' if self.matches else 'does not match'} under the rule."
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Marks and accidentals are numbered from 1, in their files' order."""
+        return {
+            "paired": self.paired,
+            "matches": self.matches,
+            "pairs": [
+                {"mark": mark + 1, "accidental": accidental + 1, "distance_mm": apart}
+                for (mark, accidental), apart in zip(
+                    self.pairs.tolist(), self.distances_mm.tolist(), strict=True
+                )
+            ],
+            "placement": self.placement._asdict(),
+        }

@@ -1,0 +1,146 @@
+"""A likelihood ratio, with all that is needed to read and reproduce it."""
+
+import textwrap
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from shoemodel.evidence.comparison import Comparison, RatioKind
+from shoemodel.evidence.importance.average import INTERVAL_PROBABILITY
+from shoemodel.evidence.unknowns.variation import learnt
+from shoemodel.evidence.wording import counted, in_words, scientific
+
+_LEARNT = "unknown, integrated over"
+
+
+@dataclass(frozen=True, kw_only=True)
+class LikelihoodRatio:
+    """The marks' density if the suspect's shoe left them, over that if another shoe did.
+
+    ``kind`` is ``impossible``, and ``log10_lr`` None, if the suspect's shoe cannot have left them
+    under the stated rates. It is ``lower-bound`` if there were too many pairings to sum them all.
+    A rate that was integrated over is None. Of several fits' ratios, the smallest leads, and
+    ``beside`` holds the others.
+    """
+
+    kind: RatioKind
+    log10_lr: float | None
+    log10_lr_se: float | None
+    log10_interval: tuple[float, float] | None  # 95% credible, equal tails
+    model: str
+    suspect_accidentals: int
+    position_error_mm: float | None
+    detection_rate: float | None
+    spurious_marks: float | None
+    count: int | None
+    seed: int
+    warnings: tuple[str, ...]
+    inputs: dict[str, str]  # the SHA-256 of the suspect's files, where known
+    shared_error: bool = False
+    alignment_error_mm: float = 0.0
+    placements: int = 1  # on a repeating tread; the ratio has been divided by their number
+    likely_pairs: float | None = None  # marks that are its accidentals, if the shoe left them
+    beside: tuple["LikelihoodRatio", ...] = ()
+    comparison: Comparison | None = field(default=None, repr=False, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {one.name: getattr(self, one.name) for one in fields(self) if one.compare}
+        return own | {
+            "log10_supported": self.log10_supported,
+            "log10_supported_range": self.log10_supported_range,
+            "beside": tuple(other.to_dict() for other in self.beside),
+        }
+
+    @property
+    def log10_supported_range(self) -> tuple[float, float]:
+        """The smallest and the largest ratio that comparisons of real prints can support."""
+        low, high = learnt()["log10_supported"]
+        return low, high
+
+    @property
+    def log10_supported(self) -> float | None:
+        """The ratio, but no more than real prints can support.
+
+        A small ratio is not raised to the lower limit: that would count against a defendant.
+        """
+        return None if self.log10_lr is None else min(self.log10_lr, self.log10_supported_range[1])
+
+    @property
+    def in_words(self) -> str:
+        if self.log10_lr is None:
+            return "Under the stated rates, the suspect's shoe could not have left these marks."
+        sources = ["the suspect's shoe", "another shoe with the same contact surface"]
+        likelier, other = sources if self.log10_lr >= 0 else sources[::-1]
+        bound = "at least" if self.log10_lr >= 0 else "at most"
+        return (
+            f"These marks are {'about' if self.kind == 'estimate' else bound} "
+            f"{in_words(abs(self.log10_lr))} times as likely if {likelier} left them as if "
+            f"{other} did."
+        )
+
+    @property
+    def support_in_words(self) -> str:
+        """How much of the ratio real prints can vouch for."""
+        low, high = self.log10_supported_range
+        words = (
+            f"Tests on real second prints of {learnt()['shoes']} shoes can support ratios from 1 "
+            f"in {in_words(-low)} up to {in_words(high)}."
+        )
+        if self.log10_lr is None or not low <= self.log10_lr <= high:
+            words += " The rest is extrapolation from the model."
+        if not self.shared_error:
+            words += (
+                " Those tests allowed for an error of alignment that all marks share. This ratio "
+                "does not, and such ratios often point the wrong way on real prints."
+            )
+        return words
+
+    @property
+    def assumptions(self) -> dict[str, str]:
+        """In words, by name."""
+        stated = {
+            "Position error": (self.position_error_mm, " mm (sd along each axis)"),
+            "Detection rate": (self.detection_rate, ""),
+            "Spurious marks": (self.spurious_marks, " expected on the print"),
+        }
+        rows = {
+            name: _LEARNT if value is None else f"{value:g}{unit}"
+            for name, (value, unit) in stated.items()
+        }
+        rows["Shared error"] = _LEARNT if self.shared_error else "taken to be none"
+        if self.alignment_error_mm:
+            rows["Shared error"] += f", and widened by {self.alignment_error_mm:.2g} mm"
+        if self.placements > 1:
+            rows["Placements"] = f"{self.placements} fit the tread, and divide the ratio"
+        return rows
+
+    @property
+    def between_models(self) -> str:
+        """Which model gave the ratio, and what the others give."""
+        others = [f"The {other.model} model gives {other.figure}." for other in self.beside]
+        lead = f"The {self.model} model gives this ratio, which leads as the smaller."
+        return " ".join([lead, *others]) if others else ""
+
+    @property
+    def figure(self) -> str:
+        if self.log10_lr is None:
+            return "exactly 0"
+        return ("at least " if self.kind == "lower-bound" else "") + scientific(self.log10_lr)
+
+    def __str__(self) -> str:
+        rows = {}
+        if self.log10_lr is not None:
+            rows["log10"] = (
+                f"{self.log10_lr:.3f}, Monte Carlo standard error {self.log10_lr_se:.3f}"
+            )
+        if self.log10_interval:
+            low, high = map(scientific, self.log10_interval)
+            rows[f"{INTERVAL_PROBABILITY:.0%} credible interval"] = f"{low} to {high}, equal tails"
+        rows |= {
+            "Model": self.model,
+            "Suspect's shoe": counted(self.suspect_accidentals, "accidental"),
+            **self.assumptions,
+        }
+        lines = [f"  {name:<24}{value}" for name, value in rows.items()]
+        for paragraph in filter(None, (self.support_in_words, self.between_models)):
+            lines += ["", textwrap.fill(paragraph, 100)]
+        return "\n".join([f"Likelihood ratio: {self.figure}", f"  {self.in_words}", *lines])

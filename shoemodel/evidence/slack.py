@@ -1,0 +1,214 @@
+"""The radius at which a fixed print is matched as often as one that may slide and turn.
+
+The exact machinery knows only discs that stay put. So the two events are compared in a simpler
+model, where each mark has its own Poisson process with the fit's mean density, and the full model
+is then asked about the larger discs. What the simpler model leaves out, the clustering and the
+one-to-one pairing, acts much alike on both events. A margin covers the difference.
+
+The chance of a match at any node of a net of placements is the sum of the nodes' chances times the
+mean of one over the number of nodes that match, given one that does (Karp and Luby, 1983).
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import logsumexp, softmax
+
+from shoemodel.core.counts import CountDistribution
+from shoemodel.data.frame import Points
+from shoemodel.evidence.placement import levers, moved
+from shoemodel.evidence.rule import MatchRule
+from shoemodel.evidence.unknowns.density import MarkDensity
+
+MARGIN = 1.3
+_COARSENESS = 2.5  # a step of the net, times the slope of the log chance in the radius
+_BETWEEN_NODES = 0.33  # of a step: what a radius must grow by to stand for the gaps in the net
+_NEAR_SLIDES, _NEAR_TURNS = 130, 7  # farther nodes count as matching on their own, which errs high
+_MOST_WORK = 6000  # shoes times marks
+_DISC_POINTS = 96
+
+
+def equivalent_radius(
+    marks_mm: Points,
+    rule: MatchRule,
+    density: MarkDensity,
+    cell_mm: Points,
+    counts: CountDistribution | int,
+    seed: int,
+) -> float:
+    """In millimetres. It never exceeds the radius that holds every placement's discs."""
+    model = _SimpleModel.of(marks_mm, rule, density, cell_mm, counts)
+    least = rule.radius_mm
+    most = least + rule.slack_mm + math.radians(rule.slack_degrees) * levers(marks_mm).max()
+    fixed, sliding = model.log_chance(least), model.log_chance_anywhere(np.random.default_rng(seed))
+    # The margin shrinks with the gain, so that a tiny slack changes next to nothing.
+    wanted = sliding + min(math.log(MARGIN), max(sliding - fixed, 0) / 2)
+    if wanted <= fixed:
+        return least
+    if wanted >= model.log_chance(most):
+        return float(most)
+    return float(brentq(lambda radius: model.log_chance(radius) - wanted, least, most, xtol=1e-4))
+
+
+@dataclass(frozen=True, eq=False)
+class _SimpleModel:
+    marks: Points  # in millimetres, as are all lengths here
+    rule: MatchRule
+    density: MarkDensity
+    cell_mm: Points
+    rates: np.ndarray  # the mean counts of a mixture of Poisson processes
+    log_weights: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        marks: Points,
+        rule: MatchRule,
+        density: MarkDensity,
+        cell_mm: Points,
+        counts: CountDistribution | int,
+    ) -> "_SimpleModel":
+        if isinstance(counts, CountDistribution):
+            used = (counts.weights > 0) & (counts.rungs > 0)
+            rates, weights = counts.rungs[used], counts.weights[used]
+            return cls(marks, rule, density, cell_mm, rates, np.log(weights))
+        # Given a match, a Poisson shoe has about this rate and one accidental more for each pair.
+        rate = max(counts - (len(marks) - rule.missing), 0.1)
+        return cls(marks, rule, density, cell_mm, np.array([rate]), np.zeros(1))
+
+    def log_chance(self, radius: float) -> float:
+        """With the print where it is."""
+        masses = self._masses(self.marks, np.full(len(self.marks), radius))
+        return float(logsumexp(self._log_chances(masses[None]) + self.log_weights))
+
+    def log_chance_anywhere(self, rng: np.random.Generator) -> float:
+        radius = self.rule.radius_mm
+        slope = (self.log_chance(1.05 * radius) - self.log_chance(radius)) / (0.05 * radius)
+        net = _Net.of(self.rule, levers(self.marks), _COARSENESS / max(slope, 5 / radius))
+        radii = radius + _BETWEEN_NODES * net.gaps
+        shoes = int(np.clip(_MOST_WORK // len(self.marks), 30, 600))
+        slides, turns = (rng.integers(len(axis), size=shoes) for axis in (net.slides, net.turns))
+        centres = moved(self.marks, np.column_stack([net.slides[slides], net.turns[turns]]))
+        masses = self._masses(centres, radii)
+        logs = self._log_chances(masses) + self.log_weights
+
+        chosen = np.searchsorted(softmax(logs.ravel()).cumsum(), (np.arange(shoes) + 0.5) / shoes)
+        shares = []
+        for node, rate in zip(*np.divmod(chosen, len(self.rates)), strict=True):
+            around = moved(self.marks, net.around(slides[node], turns[node]))
+            paired = self._pairs_around(around, radii, masses[node], self.rates[rate], rng)
+            shares.append(1 / max(np.sum(paired >= len(self.marks) - self.rule.missing), 1))
+        nodes = len(net.slides) * len(net.turns)
+        return float(logsumexp(logs) + np.log(nodes / shoes * np.mean(shares)))
+
+    def _pairs_around(
+        self,
+        around: np.ndarray,
+        radii: np.ndarray,
+        masses: np.ndarray,
+        rate: float,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """How many marks pair at each placement, for a shoe drawn to match at the first."""
+        centres, means = around[0], rate * masses
+        hit = _hits_given_match(-np.expm1(-means), self.rule.missing, rng)
+        reach = radii + np.linalg.norm(around - centres, axis=-1).max(axis=0)
+        # Points arrive in time order. A disc that is hit has a first arrival, and none before it.
+        first = np.where(hit, -np.log1p(rng.random(len(hit)) * np.expm1(-means)) / means, 1.0)
+        inner, inner_marks = self._draw(centres, radii, hit.astype(int), rng)
+        more = rng.poisson(rate * self._masses(centres, reach))
+        outer, outer_marks = self._draw(centres, reach, more, rng)
+        inside = np.linalg.norm(outer - centres[outer_marks], axis=1) <= radii[outer_marks]
+        kept = ~inside | (rng.random(len(outer)) > first[outer_marks])
+        points, marks = np.vstack([inner, outer[kept]]), np.append(inner_marks, outer_marks[kept])
+        order = np.argsort(marks, kind="stable")
+        points, marks = points[order], marks[order]
+        gaps = around[:, marks] - points
+        near = gaps[..., 0] ** 2 + gaps[..., 1] ** 2 <= radii[marks] ** 2
+        starts = np.flatnonzero(np.diff(marks, prepend=-1))
+        return np.logical_or.reduceat(near, starts, axis=1).sum(axis=1)
+
+    def _draw(
+        self, centres: Points, radii: np.ndarray, counts: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Points, np.ndarray]:
+        """So many points from the density in each disc, and each one's disc."""
+        discs = np.repeat(np.arange(len(centres)), counts)
+        area, angle = rng.random((2, len(discs), 24))
+        offsets = _polar(radii[discs, None] * np.sqrt(area), 2 * np.pi * angle)
+        tried = centres[discs, None] + offsets
+        best = np.argmax(self._at(tried) / rng.exponential(size=area.shape), axis=1)
+        return tried[np.arange(len(discs)), best], discs
+
+    def _masses(self, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """By a sunflower of points, which covers a disc evenly."""
+        steps = np.arange(_DISC_POINTS) + 0.5
+        disc = _polar(np.sqrt(steps / _DISC_POINTS), steps * np.pi * (3 - np.sqrt(5)))
+        points = centres[..., None, :] + radii[:, None, None] * disc
+        return self._at(points).mean(axis=-1) * np.pi * radii**2
+
+    def _at(self, points: np.ndarray) -> np.ndarray:
+        return self.density(points / self.cell_mm, 0.0) / self.cell_mm.prod()
+
+    def _log_chances(self, masses: np.ndarray) -> np.ndarray:
+        """``[placements, rates]``: that no more marks go unpaired than the rule allows."""
+        table = np.full((self.rule.missing + 1, len(masses), len(self.rates)), -np.inf)
+        table[0] = 0
+        for mass in masses.T:
+            means = mass[:, None] * self.rates
+            missed, table = table[:-1] - means, table + np.log(-np.expm1(-means))
+            table[1:] = np.logaddexp(table[1:], missed)
+        return logsumexp(table, axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Net:
+    """Placements that cover the slack, its rim included."""
+
+    slides: Points
+    turns: np.ndarray
+    gaps: np.ndarray  # about how far each mark moves from one node to the next
+
+    @classmethod
+    def of(cls, rule: MatchRule, lever: np.ndarray, step: float) -> "_Net":
+        step = max(step, rule.slack_mm / 150)
+        rings, turn = math.ceil(rule.slack_mm / step), math.radians(rule.slack_degrees)
+        ring = np.repeat(np.arange(rings + 1), np.maximum(6 * np.arange(rings + 1), 1))
+        place = np.arange(len(ring)) - np.searchsorted(ring, ring)
+        slide = rule.slack_mm / max(rings, 1)
+        steps = math.ceil(turn * np.sqrt(np.mean(lever**2)) / step)
+        return cls(
+            _polar(ring * slide, 2 * np.pi * place / np.maximum(6 * ring, 1)),
+            np.linspace(-turn, turn, 2 * steps + 1) if steps else np.zeros(1),
+            np.sqrt((2 * slide**2 + (lever * turn / max(steps, 1)) ** 2) / 3),
+        )
+
+    def around(self, slide: int, turn: int) -> np.ndarray:
+        """The nearest nodes to this one, which comes first."""
+        slides = _nearest(self.slides, slide, _NEAR_SLIDES)
+        turns = _nearest(self.turns[:, None], turn, _NEAR_TURNS)
+        return np.hstack([np.tile(slides, (len(turns), 1)), turns.repeat(len(slides), axis=0)])
+
+
+def _hits_given_match(chances: np.ndarray, missing: int, rng: np.random.Generator) -> np.ndarray:
+    """Which discs hold a point, given that at most ``missing`` do not."""
+    hit = np.ones(len(chances), bool)
+    if not missing:
+        return hit
+    log_odds = np.log(np.maximum(1 - chances, 1e-300) / chances)
+    ahead = np.zeros((len(chances) + 1, missing + 1))  # by the misses still allowed
+    for mark in range(len(chances) - 1, -1, -1):
+        ahead[mark, 1:] = np.logaddexp(ahead[mark + 1, 1:], log_odds[mark] + ahead[mark + 1, :-1])
+    for mark, uniform in enumerate(rng.random(len(chances))):
+        hit[mark] = uniform < np.exp(ahead[mark + 1, missing] - ahead[mark, missing])
+        missing -= not hit[mark]
+    return hit
+
+
+def _nearest(points: np.ndarray, index: int, count: int) -> np.ndarray:
+    return points[np.argsort(((points - points[index]) ** 2).sum(axis=1))[:count]]
+
+
+def _polar(lengths: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    return np.stack([lengths * np.cos(angles), lengths * np.sin(angles)], axis=-1)
