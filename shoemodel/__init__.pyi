@@ -41,5 +41,7 @@ from .models.loading import load_fit as load_fit
 from .models.loading import shipped_fit as shipped_fit
 from .report import plots as plots
 from .report.html import write_report as write_report
+from .scans.alignment.align import align as align
+from .scans.alignment.result import Alignment as Alignment
 from .scans.prepare import prepare as prepare
 from .synthetic.shoes import generate_shoes as generate_shoes

@@ -19,6 +19,7 @@ COMMANDS = {
     "demo": "run the whole job on generated shoes, offline",
     "import-jesa": "turn the published JESA files into a dataset",
     "prepare": "turn a scan and its marks into a print, or a manifest into a dataset",
+    "align": "register a scene print on a test impression, by its tread",
     "split": "split a dataset into training and test shoes",
     "fit": "draw from a model's posterior",
     "score": "score a fit on held-out shoes",

@@ -1,0 +1,1 @@
+"""One picture registered on another: a scene print on a test impression."""

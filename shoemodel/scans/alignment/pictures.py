@@ -1,0 +1,151 @@
+"""The two pictures, made ready to compare.
+
+Placements map the scene's working pixels to the *upright* view of the impression: toe up, y down,
+never mirrored, in units of which the sole is 300 long, so that a unit is about a millimetre.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from shoemodel.data.frame import Mask, Points
+from shoemodel.errors import InputError
+from shoemodel.scans import transform
+from shoemodel.scans.alignment import geometry
+from shoemodel.scans.alignment.texture import Texture, texture_of
+from shoemodel.scans.image import Box, Grey, Scan, read_scan, resize
+from shoemodel.scans.outline import Floats, points_of
+from shoemodel.scans.sole import FoundSole, find_sole
+
+SOLE_UNITS = 300.0
+_MARGIN = 4.0  # units round the sole, so that its outline is compared too
+_STEPS_AN_OCTAVE = 5
+_FLAT = 0.012  # of white: the range of tones in a fill, after compression
+
+
+@dataclass(frozen=True)
+class Impression:
+    scan: Scan
+    sole: FoundSole
+    to_upright: Floats  # from its working pixels
+    size: tuple[float, float]  # of the upright view
+    _textures: dict[float, Texture] = field(default_factory=dict)
+
+    def view(self, image: np.ndarray, pitch: float) -> Grey:
+        """An image of the scan's shape, upright, with pixels of ``pitch`` units."""
+        small, to_small = geometry.rescale(image, 1.4 * SOLE_UNITS / self.sole.length / pitch)
+        matrix = geometry.zoom(1 / pitch) @ self.to_upright @ np.linalg.inv(to_small)
+        return geometry.warp(small, matrix, self.shape(pitch))
+
+    def shape(self, pitch: float) -> tuple[int, int]:
+        return int(self.size[1] / pitch) + 1, int(self.size[0] / pitch) + 1
+
+    @cached_property
+    def outline(self) -> Mask:
+        """The sole and a margin, without the rulers and labels about it."""
+        near = geometry.grow(self.sole.taken, 0.5 * _MARGIN * self.sole.length / SOLE_UNITS)
+        return near & (self.sole.sheet | self.sole.taken)
+
+    def texture(self, pitch: float) -> Texture:
+        if pitch not in self._textures:
+            grey, used = (self.view(image, pitch) for image in (self.scan.grey, self.outline))
+            self._textures[pitch] = texture_of(grey, used, geometry.zoom(1 / pitch))
+        return self._textures[pitch]
+
+
+@dataclass(frozen=True)
+class Scene:
+    scan: Scan
+    allowed: Mask  # by the user's mask
+    used: Mask  # that, less blank margins and the fill of a turned picture
+    _textures: dict[int, Texture] = field(default_factory=dict)
+
+    @cached_property
+    def corners(self) -> Points:
+        return geometry.corners(self.used)
+
+    @cached_property
+    def centre(self) -> Floats:
+        return np.array(cv2.minAreaRect(self.corners.astype(np.float32))[0])
+
+    @cached_property
+    def extent(self) -> float:
+        """The long side of the part in use, in working pixels."""
+        return max(1.0, *cv2.minAreaRect(self.corners.astype(np.float32))[1])
+
+    @cached_property
+    def _trimmed(self) -> tuple[Grey, Grey, Floats]:
+        left, top, width, height = cv2.boundingRect(self.used.astype(np.uint8))
+        window = np.s_[top : top + height, left : left + width]
+        used = self.used[window].astype(np.float32)
+        return self.scan.grey[window].copy(), used, geometry.shift(-left, -top)
+
+    def texture(self, factor: float) -> Texture:
+        """At about this many pixels to a working pixel."""
+        step = round(_STEPS_AN_OCTAVE * np.log2(factor))
+        if step not in self._textures:
+            grey, used, to_window = self._trimmed
+            factor = 2 ** (step / _STEPS_AN_OCTAVE)
+            (grey, to_small), (used, _) = (geometry.rescale(a, factor) for a in (grey, used))
+            self._textures[step] = texture_of(grey, used, to_small @ to_window)
+        return self._textures[step]
+
+    def view(self, image: np.ndarray, matrix: Floats, shape: tuple[int, ...]) -> Grey:
+        """An image of the scan's shape, through a matrix from working pixels."""
+        middle = geometry.project(np.linalg.inv(matrix), np.array([shape[::-1]]) / 2)[0]
+        factor = geometry.scale_at(matrix, middle if np.isfinite(middle).all() else self.centre)
+        small, to_small = geometry.rescale(image, min(1.0, 1.4 * factor))
+        return geometry.warp(small, matrix @ np.linalg.inv(to_small), shape)
+
+
+def read_impression(path: Path) -> Impression:
+    scan = read_scan(path)
+    sole = find_sole(scan.grey, np.ones(scan.grey.shape, bool), False, None)
+    if sole is None or sole.length < 100:
+        raise InputError(
+            f"{path}: no sole of 100 pixels or more was found. Give the scene print first, and "
+            "then a clean test impression of the whole sole."
+        )
+    heel, toe = transform.apply(np.linalg.inv(sole.to_grid), transform.ENDS)
+    angle = -np.pi / 2 - np.arctan2(*(toe - heel)[::-1])
+    upright = geometry.zoom(SOLE_UNITS / sole.length) @ geometry.turn(angle)
+    rim = geometry.project(upright, geometry.corners(sole.taken))
+    low, high = rim.min(axis=0) - _MARGIN, rim.max(axis=0) + _MARGIN
+    return Impression(scan, sole, geometry.shift(*-low) @ upright, tuple(high - low))
+
+
+def read_scene(path: Path, crop: Box | None, mask: Path | None) -> Scene:
+    scan = read_scan(path, crop)
+    allowed = np.ones(scan.grey.shape, bool)
+    if mask is not None:
+        allowed = resize(read_scan(mask, crop, same_size_as=scan).grey, allowed.shape) < 0.5
+        if allowed.mean() < 0.002:
+            raise InputError(f"{mask}: keeps nothing. Paint the part to use black, on white.")
+    return Scene(scan, allowed, _without_fill(scan.grey, allowed))
+
+
+def _without_fill(grey: Grey, allowed: Mask) -> Mask:
+    """The hull of what is left when flat tone is peeled from the rim: fill, then blank paper."""
+    square = np.ones((3, 3), np.uint8)
+    flat = cv2.morphologyEx(grey, cv2.MORPH_GRADIENT, square) <= _FLAT
+    used, speck = allowed, max(grey.shape) / 300
+    for _ in range(2):
+        rim = used & ~geometry.grow(np.pad(used, 1), -3)[1:-1, 1:-1]
+        if (flat & rim).sum() < 0.1 * rim.sum():
+            break
+        tone = np.median(grey[flat & rim])
+        rest = geometry.blur(used & (abs(grey - tone) > _FLAT), 2 * speck) > 0.3
+        inner = geometry.grow(geometry.hull(rest), -(2 + 2 * speck)) & used
+        if inner.sum() < 32**2:
+            break
+        used = inner
+    return used
+
+
+def sample_of(mask: Mask, most: int = 400) -> Points:
+    """Pixel centres spread evenly over a mask."""
+    step = max(1, int(np.sqrt(mask.sum() / most)))
+    return (points_of(mask[::step, ::step]) - 0.5) * step + 0.5
