@@ -32,31 +32,34 @@ class Registration(NamedTuple):
 
 
 class Pattern:
-    """The band-passed contact inside a support. It keeps what several registrations can share."""
+    """The band-passed contact inside a support. Its spectrum serves many registrations."""
 
     def __init__(self, contact: Mask, support: Mask) -> None:
         rows, columns = contact.shape
-        image = cv2.resize(
-            (contact & support).astype(np.float32), (WIDTH, HEIGHT), interpolation=cv2.INTER_AREA
-        )
-        sharp, blurred = (cv2.GaussianBlur(image, (0, 0), sd) for sd in _BAND)
-        self.image = _unit(sharp - blurred)
+        self._contact, self._support = contact, support
         # OpenCV puts whole numbers at the centres of cells, and the frame at their corners.
         self.to_pixels = np.array([[WIDTH / columns, 0, -0.5], [0, HEIGHT / rows, -0.5], [0, 0, 1]])
 
+    def image(self) -> np.ndarray:
+        """Made anew each time, since those of many shoes would fill the memory."""
+        inside = (self._contact & self._support).astype(np.float32)
+        image = cv2.resize(inside, (WIDTH, HEIGHT), interpolation=cv2.INTER_AREA)
+        sharp, blurred = (cv2.GaussianBlur(image, (0, 0), sd) for sd in _BAND)
+        return _unit(sharp - blurred)
+
     @cached_property
     def spectrum(self) -> np.ndarray:
-        return _spectrum(self.image)
+        return _spectrum(self.image())
 
 
 class Search:
     """A moving pattern at every trial turn and scale, ready to be set on many fixed ones."""
 
     def __init__(self, moving: Pattern) -> None:
-        self.moving = moving
+        self._image, self._to_pixels = moving.image(), moving.to_pixels
         flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
         views = [
-            cv2.warpAffine(moving.image, one[:2], SHAPE[::-1], flags=flags) for one in _trials()
+            cv2.warpAffine(self._image, one[:2], SHAPE[::-1], flags=flags) for one in _trials()
         ]
         self._spectra = _spectrum(np.array([_unit(view) for view in views]))
 
@@ -68,8 +71,8 @@ class Search:
         warp = _trials()[trial] @ [[1, 0, _SHIFTS[column]], [0, 1, _SHIFTS[row]], [0, 0, 1]]
         correlation = float(scores.max())
         if correlation > refine_above:
-            warp, correlation = _refined(fixed.image, self.moving.image, warp, correlation)
-        matrix = np.linalg.solve(warp @ fixed.to_pixels, self.moving.to_pixels)
+            warp, correlation = _refined(fixed.image(), self._image, warp, correlation)
+        matrix = np.linalg.solve(warp @ fixed.to_pixels, self._to_pixels)
         return Registration(matrix, correlation)
 
 
@@ -82,7 +85,7 @@ def _refined(
     fixed: np.ndarray, moving: np.ndarray, start: np.ndarray, correlation: float
 ) -> tuple[np.ndarray, float]:
     try:
-        found, warp = cv2.findTransformECC(
+        found, warp = cv2.findTransformECC(  # type: ignore[call-overload]
             fixed, moving, start[:2].astype(np.float32), cv2.MOTION_AFFINE, _STOP, None, 1
         )
     except cv2.error:  # how OpenCV says that the correlation has no peak nearby

@@ -1,0 +1,165 @@
+"""Which shoes share a tread, and which are not independent of one another.
+
+A *tread* holds shoes of one pattern, which are each other's *mates*. A *group* holds shoes that
+count as one: partners, which are the left and right of a pair, and a shoe that was entered twice.
+"""
+
+import os
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from shoemodel.data.files.atomic import PathLike
+from shoemodel.data.files.tables import read_table, write_table
+from shoemodel.data.frame import Points
+from shoemodel.errors import InputError, listed, warn
+
+_LABELS, _LINKS = ("tread", "group"), ("partner", "duplicate_of")
+
+
+class Mates(NamedTuple):
+    """Two shoes registered by contact. ``matrix`` takes ``(x, y, 1)`` on ``other`` to ``shoe``."""
+
+    shoe: str
+    other: str
+    matrix: np.ndarray
+    correlation: float
+
+    def reversed(self) -> "Mates":
+        return Mates(self.other, self.shoe, np.linalg.inv(self.matrix), self.correlation)
+
+    def carry(self, points: Points) -> Points:
+        """Points on ``other``, in the grid coordinates of ``shoe``."""
+        return points @ self.matrix[:2, :2].T + self.matrix[:2, 2]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Treads:
+    """The treads and groups of some shoes, by name.
+
+    Attributes:
+        shoes: The shoes' names.
+        tread: The label of each shoe's tread. A shoe with no known mate is absent.
+        group: The label of each shoe's group. A shoe that stands alone is absent.
+        duplicates: For each shoe that looks like an earlier one entered again, that one's name.
+        mates: The registered pairs. A table does not hold them, since they follow from the shoes.
+    """
+
+    shoes: tuple[str, ...]
+    tread: Mapping[str, str]
+    group: Mapping[str, str]
+    duplicates: Mapping[str, str]
+    mates: tuple[Mates, ...] = ()
+
+    def __repr__(self) -> str:
+        return (
+            f"<{len(self.shoes):,} shoes: {len(self.tread):,} in "
+            f"{len(set(self.tread.values())):,} treads, and {len(self.group):,} in "
+            f"{len(set(self.group.values())):,} groups>"
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write a CSV table with a row for each shoe, which ``load_treads`` reads."""
+        columns = (self.tread, self.group, self.duplicates)
+        rows = ([name, *(column.get(name) for column in columns)] for name in self.shoes)
+        write_table(path, ["shoe", *_LABELS, "duplicate_of"], rows)
+
+
+Groups: TypeAlias = Treads | PathLike | Mapping[str, Hashable] | Iterable[Sequence[str]]
+
+
+def load_treads(path: PathLike) -> Treads:
+    """Read a table with the column ``shoe``, and any of these. Cells may be blank.
+
+    ``tread`` and ``group`` hold labels. ``partner`` and ``duplicate_of`` name another shoe, which
+    puts the two in one group.
+    """
+    table = read_table(path, *(("shoe", name) for name in (*_LABELS, *_LINKS)))
+    names = table.texts("shoe")
+    columns: dict[str, dict[str, str]] = {name: {} for name in (*_LABELS, *_LINKS)}
+    for column in filter(table.has, columns):
+        for row, (name, text) in enumerate(
+            zip(names, table.texts(column, required=False), strict=True)
+        ):
+            if text and (first := columns[column].setdefault(name, text)) != text:
+                raise InputError(
+                    f"{table.place(row)}: shoe {name} has the {column} {text!r}, but an earlier "
+                    f"row gives it {first!r}. Keep one of the two."
+                )
+    links = [link for column in _LINKS for link in columns[column].items()]
+    shoes = tuple(dict.fromkeys([*names, *(other for _, other in links)]))
+    group = joined(shoes, [*members_of(columns["group"]), *links])
+    return Treads(shoes, columns["tread"], group, columns["duplicate_of"])
+
+
+def as_treads(given: Groups | None, names: Sequence[str], what: str = "groups") -> Treads:
+    """What is given about the shoes called ``names``. Labels or lists of names give groups."""
+    if given is None:
+        return Treads(tuple(names), {}, {}, {})
+    source = os.fspath(given) if isinstance(given, str | os.PathLike) else what
+    if isinstance(given, str | os.PathLike):
+        given = load_treads(given)
+    elif not isinstance(given, Treads):
+        given = _from_python(given, what)
+    present = set(names)
+    if absent := [name for name in given.shoes if name not in present]:
+        if len(absent) == len(given.shoes):
+            raise InputError(
+                f"{source}: names none of these shoes. It has {listed(absent, 4)}, and they are "
+                f"called {listed(names, 4)}. Spell the names as in the dataset."
+            )
+        warn(
+            f"{source}: {len(absent):,} of its {len(given.shoes):,} shoes are not among these, and "
+            f"play no part: {listed(absent, 4)}. That is as it should be for a part of a dataset."
+        )
+    tread, group, duplicates = (
+        {name: text for name, text in column.items() if name in present}
+        for column in (given.tread, given.group, given.duplicates)
+    )
+    duplicates = {name: other for name, other in duplicates.items() if other in present}
+    return Treads(tuple(names), tread, group, duplicates)
+
+
+def units_of(names: Sequence[str], labels: Mapping[str, str]) -> np.ndarray:
+    """A number for each shoe, counted from 0, which only those with the same label share."""
+    numbers: dict[tuple[bool, str], int] = {}
+    keys = [(name in labels, labels.get(name, name)) for name in names]
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
+
+
+def members_of(labels: Mapping[str, Hashable]) -> list[list[str]]:
+    """The names under each label."""
+    members: dict[Hashable, list[str]] = {}
+    for name, label in labels.items():
+        members.setdefault(label, []).append(name)
+    return list(members.values())
+
+
+def joined(names: Sequence[str], links: Iterable[Sequence[str]]) -> dict[str, str]:
+    """Label each shoe that links join to others, with the first name among them."""
+    from scipy.cluster.hierarchy import DisjointSet  # SciPy is slow to load
+
+    sets, first = DisjointSet(names), {}  # type: ignore[var-annotated]
+    for link in links:
+        for name in link[1:]:
+            sets.merge(link[0], name)
+    linked = [name for name in names if sets.subset_size(name) > 1]
+    return {name: first.setdefault(sets[name], name) for name in linked}
+
+
+def _from_python(given: object, what: str) -> Treads:
+    if isinstance(given, Mapping):
+        # NaN is how a data frame says blank, and it does not equal itself.
+        labels = {str(name): str(x) for name, x in given.items() if x == x and x not in (None, "")}
+        return Treads(tuple(map(str, given)), {}, labels, {})
+    lists = list(given) if isinstance(given, Iterable) else [given]
+    if any(isinstance(one, str) or not isinstance(one, Iterable) for one in lists):
+        raise InputError(
+            f"{what}: give what find_treads returns, the path of a table, a dict from each shoe's "
+            "name to a label, or lists of names such as [('1', '2'), ('7', '8')]."
+        )
+    links = [list(map(str, one)) for one in lists]
+    shoes = tuple(dict.fromkeys(name for link in links for name in link))
+    return Treads(shoes, {}, joined(shoes, links), {})

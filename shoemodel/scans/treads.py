@@ -1,0 +1,219 @@
+"""Finding a dataset's treads by contact alone, and the shoes that were entered twice."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from itertools import groupby, pairwise
+
+import numpy as np
+from scipy import fft, ndimage
+from scipy.spatial import KDTree
+from scipy.special import pdtrc
+from tqdm import tqdm
+
+from shoemodel.data.frame import HEEL_Y, HEIGHT, TOE_Y, WIDTH, Points, cell_size_mm
+from shoemodel.data.shoes import Shoes
+from shoemodel.data.treads import Groups, Mates, Treads, as_treads, joined, members_of
+from shoemodel.errors import InputError, listed, require_integer, warn
+from shoemodel.scans.registration import Pattern, Search
+
+SAME_TREAD = 0.6  # the least correlation of two registered patterns
+HOPELESS = 0.45  # the affine fit does not lift a start this poor to SAME_TREAD
+
+# Each shoe is tried on its likeliest mates only, so the work grows as the shoes do.
+_SHORTLIST, _SHORTLIST_IN_TREAD = 12, 32
+_ROWS_AT_ONCE = 512
+
+_SAME_SPOT = 1 / 300  # of the sole's length
+_SAME_SHARE = 1 / 3  # of the accidentals, on the shoe that has fewer
+_BY_CHANCE = 1e-5
+_ASIDE = 4 * _SAME_SPOT * np.array([(x, y) for x in (-1, 0, 1) for y in (-1, 0, 1) if x or y])
+_LEAST_CHANCE = 3e-4  # that two accidentals share a spot: its share of a sole's contact
+
+
+def find_treads(
+    shoes: Shoes,
+    *,
+    treads: Groups | None = None,
+    partners: Groups | None = None,
+    numbered_within: int | None = None,
+    progress: bool = False,
+) -> Treads:
+    """Group shoes by tread, register the mates on one another, and flag duplicates.
+
+    Treads and registrations come from contact alone. Mates whose accidentals then coincide far
+    beyond chance are flagged as one shoe entered twice, and form a group.
+
+    Args:
+        treads: Your own treads in place of the search: a table with the columns ``shoe`` and
+            ``tread``, a dict from name to label, or an earlier result. Its groups are kept.
+        partners: Shoes that count as one, such as a left and its right: lists of names, a dict
+            from name to label, or a table with ``shoe`` and ``partner`` or ``group``.
+        numbered_within: Also take shoes of one tread for partners if their names are whole numbers
+            at most this far apart, as in a collection that was numbered pair by pair.
+    """
+    if not isinstance(shoes, Shoes):
+        kind = type(shoes).__name__
+        raise InputError(f"find_treads needs Shoes, as load_shoes returns, not {kind}.")
+    if numbered_within is not None:
+        require_integer("numbered_within", numbered_within, 1)
+    names = shoes.names
+    stated, paired = _stated(treads, names), as_treads(partners, names, "partners")
+    register = _Register(shoes, progress)
+    if treads is None:
+        links = register(register.shortlist(np.arange(len(shoes)), _SHORTLIST), "Finding treads")
+        found = members_of(joined(names, [pair[:2] for pair in links]))
+        found.sort(key=len, reverse=True)
+        tread = {name: str(number) for number, one in enumerate(found, 1) for name in one}
+    else:
+        tread = dict(stated.tread)
+    places = {name: place for place, name in enumerate(names)}
+    within = [np.array([places[name] for name in one]) for one in members_of(tread)]
+    mates = register(
+        (pair for one in within for pair in register.shortlist(one, _SHORTLIST_IN_TREAD)),
+        "Registering mates",
+    )
+    _warn_of_misfits([names[i] for one in within if len(one) > 1 for i in one], mates)
+
+    duplicates = {**_duplicates(shoes, mates), **paired.duplicates, **stated.duplicates}
+    together = [*members_of(stated.group), *members_of(paired.group), *duplicates.items()]
+    if numbered_within is not None:
+        together += _numbered_together(tread, numbered_within)
+    return Treads(names, tread, joined(names, together), duplicates, tuple(mates))
+
+
+def independent_mates(shoes: Shoes, groups: Groups | None, progress: bool) -> Treads:
+    """The treads, found unless ``groups`` has them. Only mates that can show hot spots are kept.
+
+    Those have accidentals and are not of one group. Each pair comes in both orders.
+    """
+    given = as_treads(groups, shoes.names)
+    found = find_treads(
+        shoes, treads=given if given.tread else None, partners=given, progress=progress
+    )
+    marked = {shoe.name for shoe in shoes if len(shoe.accidentals)}
+    pairs = [
+        pair
+        for pair in found.mates
+        if {pair.shoe, pair.other} <= marked
+        and found.group.get(pair.shoe, 0) != found.group.get(pair.other, 1)
+    ]
+    if not pairs:
+        raise InputError(
+            f"No two of these {len(shoes):,} shoes share a tread, leaving aside partners, "
+            "duplicates and shoes with no accidentals. Give a larger dataset; `shoemodel treads` "
+            "shows what it holds."
+        )
+    return replace(found, mates=(*pairs, *(pair.reversed() for pair in pairs)))
+
+
+class _Register:
+    """Registers pairs of shoes, given by position, and remembers what it found."""
+
+    def __init__(self, shoes: Shoes, progress: bool) -> None:
+        self._names, self._progress = shoes.names, progress
+        self._patterns = [Pattern(shoe.contact, shoes.support) for shoe in shoes]
+        self._done: dict[tuple[int, int], Mates] = {}
+        spectra = np.array([_texture(pattern.image()) for pattern in self._patterns])
+        self._textures = _directions(spectra - spectra.mean(axis=0))
+
+    def shortlist(self, among: np.ndarray, most: int) -> Iterator[tuple[int, int]]:
+        """Each of these shoes with the ``most`` others whose texture is most like its own."""
+        textures, most = self._textures[among], min(most, len(among) - 1)
+        for start in range(0, len(among) if most else 0, _ROWS_AT_ONCE):
+            unlike = -textures[start : start + _ROWS_AT_ONCE] @ textures.T
+            np.fill_diagonal(unlike[:, start:], np.inf)
+            nearest = among[np.argpartition(unlike, most - 1, axis=1)[:, :most]]
+            for one, others in zip(among[start:].tolist(), nearest.tolist(), strict=False):
+                yield from ((max(one, other), min(one, other)) for other in others)
+
+    def __call__(self, pairs: Iterable[tuple[int, int]], task: str) -> list[Mates]:
+        """Those pairs that are of one tread."""
+        wanted = sorted(set(pairs))
+        new = [pair for pair in wanted if pair not in self._done]
+        work = tqdm(new, task, unit="pair", mininterval=1, disable=not self._progress)
+        for moving, some in groupby(work, lambda pair: pair[0]):
+            search = Search(self._patterns[moving])
+            for _, fixed in some:
+                found = search.on(self._patterns[fixed], refine_above=HOPELESS)
+                self._done[moving, fixed] = Mates(self._names[fixed], self._names[moving], *found)
+        return [self._done[pair] for pair in wanted if self._done[pair].correlation >= SAME_TREAD]
+
+
+def _texture(image: np.ndarray) -> np.ndarray:
+    """Smoothed amplitude spectra of heel, middle and toe, which a shift does not change."""
+    third = (TOE_Y - HEEL_Y) / 3
+    gaps = np.arange(HEIGHT) - (HEEL_Y + third * (np.arange(3)[:, None] + 0.5))
+    windows = np.exp(-2 * (gaps / third) ** 2).astype(np.float32)
+    amplitudes = np.abs(fft.fftshift(fft.rfft2(image * windows[..., None]), axes=1))
+    long_waves = amplitudes[:, HEIGHT // 4 : -HEIGHT // 4, : WIDTH // 4]
+    return _directions(ndimage.gaussian_filter(long_waves, (0, 2, 1))[:, ::3, ::2].ravel())
+
+
+def _directions(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-12)
+
+
+def _stated(treads: Groups | None, names: tuple[str, ...]) -> Treads:
+    stated = as_treads(treads, names, "treads")
+    if treads is None:
+        return stated
+    if not isinstance(treads, Treads | str | os.PathLike):  # plain labels stand for treads here
+        return replace(stated, tread=stated.group, group={})
+    if not stated.tread and not isinstance(treads, Treads):
+        raise InputError(
+            f"{os.fspath(treads)}: gives no shoe a tread. Fill in the column tread, or give this "
+            "table as the partners."
+        )
+    return stated
+
+
+def _warn_of_misfits(names: list[str], mates: list[Mates]) -> None:
+    registered = {name for pair in mates for name in pair[:2]}
+    if misfits := [name for name in names if name not in registered]:
+        warn(
+            f"{len(misfits):,} shoes register on no other of their tread (a correlation under "
+            f"{SAME_TREAD}), so they have no mates: {listed(misfits)}. Check their treads, and "
+            "that they are in the frame as the same foot."
+        )
+
+
+def _duplicates(shoes: Shoes, mates: list[Mates]) -> dict[str, str]:
+    cell = cell_size_mm(1.0, shoes.shape)
+    points = {shoe.name: shoe.accidentals for shoe in shoes}
+    first: dict[str, str] = {}
+    found = {
+        shoe.name: earlier
+        for shoe in shoes
+        if len(shoe.accidentals)
+        and (earlier := first.setdefault(shoe.fingerprint, shoe.name)) != shoe.name
+    }
+    for pair in mates:
+        if _coincide(points[pair.shoe] * cell, pair.carry(points[pair.other]) * cell):
+            found.setdefault(pair.other, pair.shoe)
+    return found
+
+
+def _coincide(one: Points, other: Points) -> bool:
+    """Whether far more accidentals agree than do when one set is moved a little aside."""
+    few, many = sorted((one, other), key=len)
+    if not len(few):
+        return False
+    tree = KDTree(many)
+    agreeing = int((tree.query(few)[0] <= _SAME_SPOT).sum())
+    if agreeing < _SAME_SHARE * len(few):
+        return False
+    aside = (tree.query(few + _ASIDE[:, None])[0] <= _SAME_SPOT).sum() / len(_ASIDE)
+    # Twice, since hot spots make the very spot likelier than its surroundings.
+    expected = 2 * max(aside, _LEAST_CHANCE * len(few) * len(many))
+    return bool(pdtrc(agreeing - 1, expected) < _BY_CHANCE)
+
+
+def _numbered_together(tread: Mapping[str, str], within: int) -> list[list[str]]:
+    if odd := [name for name in tread if not name.isdecimal()]:
+        raise InputError(
+            f"Partners can be told by their numbers only if shoes are named by whole numbers, "
+            f"unlike {listed(odd, 4)}. Name the partners in a table."
+        )
+    neighbours = (pair for one in members_of(tread) for pair in pairwise(sorted(one, key=int)))
+    return [[low, high] for low, high in neighbours if int(high) - int(low) <= within]
