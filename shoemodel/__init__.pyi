@@ -5,6 +5,7 @@ from .core.intensity import Sole as Sole
 from .core.kernel import accidental_density as accidental_density
 from .core.kernel import kappa as kappa
 from .core.regions import Regions as Regions
+from .core.tread_effect import TreadEffect as TreadEffect
 from .data.files.dataset import load_shoes as load_shoes
 from .data.files.dataset import save_shoes as save_shoes
 from .data.files.prints import load_contact as load_contact
@@ -15,6 +16,8 @@ from .data.shoes import Print as Print
 from .data.shoes import Shoe as Shoe
 from .data.shoes import Shoes as Shoes
 from .data.shoes import derive_support as derive_support
+from .data.treads import Treads as Treads
+from .data.treads import load_treads as load_treads
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
 from .errors import SamplingError as SamplingError
@@ -22,6 +25,7 @@ from .errors import ShoemodelWarning as ShoemodelWarning
 from .evaluation.checks.calibration import calibrate as calibrate
 from .evaluation.checks.pairs import check_pairs as check_pairs
 from .evaluation.compare.comparison import compare as compare
+from .evaluation.hot_spots import with_tread_effect as with_tread_effect
 from .evaluation.score import Score as Score
 from .evaluation.score import score as score
 from .evaluation.simulation import simulate as simulate
@@ -42,4 +46,5 @@ from .models.loading import shipped_fit as shipped_fit
 from .report import plots as plots
 from .report.html import write_report as write_report
 from .scans.prepare import prepare as prepare
+from .scans.treads import find_treads as find_treads
 from .synthetic.shoes import generate_shoes as generate_shoes

@@ -29,13 +29,28 @@ def simulate_shoes(
     sole: Sole,
     counts: np.ndarray,
     points: int | None = None,
+    factors: np.ndarray | None = None,
 ) -> Iterator[Points]:
     """One new shoe for each of ``counts``, with a posterior draw, a field and scores of its own.
 
     Given these, a shoe's accidentals are independent, so it can show any number of ``points`` in
-    place of its count.
+    place of its count. Each shoe's weights are multiplied by a random row of ``factors``, which
+    are ``[rows, support cells]``.
     """
-    leaning, total = Leaning(sole.contact), len(next(iter(draws.values())))
+    leaning = Leaning(sole.contact)
+    for law, count in zip(draw_laws(rng, family, draws, sole, counts), counts, strict=True):
+        if factors is not None:
+            weights = law.weights.copy()
+            weights[sole.support] *= factors[rng.integers(len(factors))]
+            law = law._replace(weights=weights)
+        yield draw_accidentals(rng, law, points or count, leaning)
+
+
+def draw_laws(
+    rng: np.random.Generator, family: Family, draws: Draws, sole: Sole, counts: np.ndarray
+) -> Iterator[Intensity]:
+    """For each of ``counts``, the law of a posterior draw with a fresh field folded in."""
+    total = len(next(iter(draws.values())))
     size = _MANY_A_CALL if len(counts) > 16 * _MANY_A_CALL else _FEW_A_CALL
     for start in range(0, len(counts), size):
         some = counts[start : start + size]
@@ -44,9 +59,8 @@ def simulate_shoes(
         batch = {name: values[chosen] for name, values in draws.items()}
         laws = _with_fresh_fields(family, keys, batch, sole, np.resize(some, size))
         laws = jax.device_get(laws)
-        for row, count in enumerate(some):
-            law = Intensity._make(None if part is None else part[row] for part in laws)
-            yield draw_accidentals(rng, law, points or count, leaning)
+        for row in range(len(some)):
+            yield Intensity._make(None if part is None else part[row] for part in laws)
 
 
 def draw_accidentals(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from shoemodel._version import __version__
 from shoemodel.core.counts import CountDistribution
@@ -13,6 +14,7 @@ from shoemodel.core.family import Family
 from shoemodel.core.intensity import Draws, Sole
 from shoemodel.core.simulate import simulate_shoes
 from shoemodel.core.support import check_grid
+from shoemodel.core.tread_effect import TreadEffect
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.frame import PAPER_REACH, Mask, Points
 from shoemodel.data.shoes import Shoes, as_mask
@@ -47,6 +49,7 @@ class Fit:
     version: str = __version__
     credit: str = ""  # whose data the fit rests on
     source: Mapping[str, str] = field(default_factory=dict)  # file name to SHA-256, once loaded
+    tread_effect: TreadEffect | None = None  # the hot spots that shoes of one tread share
     _seal: _Seal | None = None  # ``replace`` brings that of the fit that it copied
 
     def __post_init__(self) -> None:
@@ -105,10 +108,26 @@ class Fit:
         return self.family.sole(contact, self.support, visible)
 
     def simulate(
-        self, rng: np.random.Generator, sole: Sole, counts: np.ndarray, points: int | None = None
+        self,
+        rng: np.random.Generator,
+        sole: Sole,
+        counts: np.ndarray,
+        points: int | None = None,
+        seen: ArrayLike | None = None,
     ) -> Iterator[Points]:
-        """``simulate_shoes`` with this fit's draws."""
-        return simulate_shoes(rng, self.family, self.parameters(), sole, counts, points)
+        """``simulate_shoes`` with this fit's draws.
+
+        ``seen`` are ``[n, 2]`` accidentals of another shoe of the tread, for the tread effect.
+        """
+        factors = self.tread_factors(seen)
+        factors = None if factors is None else factors[:-1]
+        return simulate_shoes(rng, self.family, self.parameters(), sole, counts, points, factors)
+
+    def tread_factors(self, seen: ArrayLike | None) -> np.ndarray | None:
+        """``TreadEffect.factors`` on the support, or None with no effect or nothing seen."""
+        if self.tread_effect is None or seen is None or not np.size(seen):
+            return None
+        return self.tread_effect.factors(seen, self.support)
 
     def parameters(self, most: int | None = None) -> Draws:
         """Each variable's draws on one leading axis, chain after chain, thinned to ``most``."""

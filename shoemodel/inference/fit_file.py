@@ -1,12 +1,14 @@
 """The fit's NetCDF file.
 
 Groups: ``posterior`` and ``sample_stats`` as ArviZ defines them, ``constant_data`` with the
-support, ``count_distribution``, and ``training`` with the shoes' fingerprints. All else is JSON in
-the root's attributes. A checksum of the contents catches damage that HDF5 itself would miss.
+support, ``count_distribution``, ``training`` with the shoes' fingerprints, and ``tread_effect`` if
+the fit has one. All else is JSON in the root's attributes. A checksum of the contents catches
+damage that HDF5 itself would miss.
 
 The version rises with each variable that an older reader would ignore: the clustered model's
 ``field_sd_trend`` in format 2, and its ``solidity_trend`` and ``lean`` in format 3. Format 4
-adds models of the user's own. A file states the oldest format that holds it.
+adds models of the user's own, and format 5 the tread effect. A file states the oldest format that
+holds it.
 """
 
 import hashlib
@@ -21,13 +23,14 @@ import numpy as np
 import xarray as xr
 
 from shoemodel.core.counts import CountDistribution
+from shoemodel.core.tread_effect import TreadEffect
 from shoemodel.data.files.atomic import PathLike, atomic_file
 from shoemodel.data.files.hashes import hashes_by_name
 from shoemodel.errors import InputError
 from shoemodel.inference.diagnostics import Convergence
 
-FORMAT_VERSION = 4
-_CHECKED = ("posterior", "constant_data", "count_distribution")
+FORMAT_VERSION = _WITH_TREAD_EFFECT = 5
+_CHECKED = ("posterior", "constant_data", "count_distribution", "tread_effect")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _REMEDY = "Copy the file again, or make a new one with `shoemodel fit`."
 
@@ -47,9 +50,15 @@ def write_fit_file(path: PathLike, specification: dict[str, Any], fields: dict[s
         "count_distribution": xr.Dataset(counts),
         "training": xr.Dataset({"fingerprint": ("shoe", fingerprints)}),
     }
+    version = fit.family.file_format
+    if fit.tread_effect is not None:
+        version = max(version, _WITH_TREAD_EFFECT)
+        groups["tread_effect"] = xr.Dataset(
+            {name: (["draw"] * np.ndim(x), x) for name, x in vars(fit.tread_effect).items()}
+        )
     groups = {name: group.drop_encoding() for name, group in groups.items() if group.data_vars}
     attributes = {
-        "shoemodel_format": fit.family.file_format,
+        "shoemodel_format": version,
         "shoemodel_version": fit.version,
         "model": specification["name"],
         "specification": json.dumps(specification),
@@ -85,6 +94,7 @@ def read_fit_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
         raise InputError(f"{file}: is damaged or was edited: its checksum is wrong. {_REMEDY}")
     try:
         counts = {str(name): array.values for name, array in groups["count_distribution"].items()}
+        effect: Any = {name: array.values for name, array in groups.get("tread_effect", {}).items()}
         return json.loads(attributes["specification"]), dict(  # noqa: C408
             support=groups["constant_data"]["support"].values.astype(bool),
             posterior=groups["posterior"],
@@ -97,6 +107,7 @@ def read_fit_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
             version=attributes["shoemodel_version"],
             credit=str(attributes["credit"]),
             source=hashes_by_name([file]),
+            tread_effect=TreadEffect(**effect) if effect else None,
         )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(

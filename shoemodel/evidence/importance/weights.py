@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from shoemodel.core.family import Family
 from shoemodel.core.intensity import TYPICAL_COUNT, Draw, Field, Sole
@@ -29,10 +30,14 @@ class Weights(NamedTuple):
 
 
 class PosteriorOnSole:
-    """Draws are numbered from 0, and ``centre`` numbers the posterior mean, which only guides."""
+    """Draws are numbered from 0, and ``centre`` numbers the posterior mean, which only guides.
+
+    ``seen`` are ``[n, 2]`` grid points known to be accidentals of another shoe of this tread. They
+    act through the fit's tread effect, whose draws are paired with the posterior's in turn.
+    """
 
     @in_float64
-    def __init__(self, fit: Fit, sole: Sole) -> None:
+    def __init__(self, fit: Fit, sole: Sole, seen: ArrayLike | None = None) -> None:
         self.family, self.support, self._sole = fit.family, fit.support, sole
         draws = fit.parameters(MOST_DRAWS)
         self._mean = {name: values.mean(axis=0) for name, values in draws.items()}
@@ -41,6 +46,7 @@ class PosteriorOnSole:
         }
         self.draws = self.centre = len(next(iter(draws.values())))
         self._cells = np.flatnonzero(fit.support)
+        self._factors = fit.tread_factors(seen)
         self._probe = np.random.default_rng(0).standard_normal(fit.support.shape)
         shapes = jax.eval_shape(self.family.intensity, self._mean, sole)
         self.leaning = None if shapes.lean is None else Leaning(sole.contact)
@@ -62,7 +68,11 @@ class PosteriorOnSole:
     ) -> Weights:
         """For at most ``BATCH`` draws, each with its own row of the field's noise and count."""
         parts = _weights(*self._batch(draws, counts), noise[_padding(draws)], self._cells)
-        return jax.tree.map(lambda part: np.asarray(part)[: len(draws)], parts)
+        found: Weights = jax.tree.map(lambda part: np.asarray(part)[: len(draws)], parts)
+        if self._factors is None:
+            return found
+        rows = np.where(draws == self.centre, -1, draws % (len(self._factors) - 1))
+        return found._replace(cells=found.cells * self._factors[rows])
 
     @in_float64
     def gains(self, draws: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
