@@ -24,6 +24,7 @@ from .errors import SamplingError as SamplingError
 from .errors import ShoemodelWarning as ShoemodelWarning
 from .evaluation.checks.calibration import calibrate as calibrate
 from .evaluation.checks.pairs import check_pairs as check_pairs
+from .evaluation.checks.real_marks import calibrate_real_marks as calibrate_real_marks
 from .evaluation.compare.comparison import compare as compare
 from .evaluation.hot_spots import with_tread_effect as with_tread_effect
 from .evaluation.score import Score as Score

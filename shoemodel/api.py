@@ -13,6 +13,7 @@ from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.frame import Mask
 from shoemodel.data.limits import MAX_REACH
 from shoemodel.data.shoes import Shoes
+from shoemodel.data.treads import Groups
 from shoemodel.errors import InputError, require_integer, require_seed
 from shoemodel.inference.fit import Fit
 from shoemodel.inference.fitting import fit_model, fit_of_draws, prior_fit
@@ -90,6 +91,7 @@ class Model:
         progress: bool = True,
         checkpoint: PathLike | None = None,
         empty_examined: bool = DEFAULTS.empty_examined,
+        groups: Groups | None = None,
     ) -> Fit:
         """Draw from the posterior.
 
@@ -106,6 +108,8 @@ class Model:
                 when the run ends.
             empty_examined: Whether shoes with no accidentals were examined, and so count as zeros
                 in the distribution of counts.
+            groups: Partners and duplicates, as from ``find_treads``. Each group counts as one shoe
+                in the distribution of counts. The draws do not depend on it.
         """
         options = FitOptions(
             sampler=sampler,
@@ -117,18 +121,25 @@ class Model:
             precision=precision,
             empty_examined=empty_examined,
         )
-        return fit_model(self.family, self.priors, shoes, options, progress, checkpoint)
+        return fit_model(self.family, self.priors, shoes, options, progress, checkpoint, groups)
 
-    def fit_from_draws(self, shoes: Shoes, draws: Any, *, empty_examined: bool = False) -> Fit:
+    def fit_from_draws(
+        self,
+        shoes: Shoes,
+        draws: Any,
+        *,
+        empty_examined: bool = False,
+        groups: Groups | None = None,
+    ) -> Fit:
         """A fit from draws of the posterior that you made yourself, with the usual verdict.
 
         Args:
             shoes: Those that the draws are conditioned on.
             draws: NumPyro's ``MCMC`` after its run, ArviZ's container, or a dict of arrays whose
                 first axes are chain and draw. It holds each variable that has a prior.
-            empty_examined: As for ``fit``.
+            empty_examined, groups: As for ``fit``.
         """
-        return fit_of_draws(self.family, self.priors, shoes, draws, empty_examined)
+        return fit_of_draws(self.family, self.priors, shoes, draws, empty_examined, groups)
 
     def log_density(self, shoes: Shoes) -> "LogDensity":
         """The augmented posterior's log-density, for ``jit``, ``vmap`` and ``grad``."""

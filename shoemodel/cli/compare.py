@@ -19,6 +19,7 @@ examples:
 import argparse
 from pathlib import Path
 
+from shoemodel.cli.groups import add_groups
 from shoemodel.cli.output import emit, say
 from shoemodel.inference.options import DEFAULTS
 from shoemodel.models.registry import MODELS
@@ -56,6 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("--draws", None, "draws kept a chain (default: until the fit has converged)"),
     ]:
         parser.add_argument(flag, type=int, default=default, metavar="N", help=text)
+    add_groups(parser, "are held out together, and count as one")
     parser.add_argument(
         "--plot",
         type=Path,
@@ -77,7 +79,7 @@ def run(args: argparse.Namespace) -> None:
 
         plots.check_picture(args.plot)
     models = args.models and ",".join(args.models).replace(",", " ").lower().split()
-    names = ["splits", "test", "folds", "seed", "chains", "warmup", "draws"]
+    names = ["splits", "test", "folds", "seed", "chains", "warmup", "draws", "groups"]
     options = {name: getattr(args, name) for name in names}
     result = compare(shoes, models, folder=args.output, **options)
     emit(args, result.to_dict(), str(result))

@@ -13,6 +13,7 @@ import time
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from shoemodel.cli.groups import add_groups
 from shoemodel.cli.output import emit, say, stdout_to_stderr
 from shoemodel.data.files.atomic import check_writable
 from shoemodel.errors import InputError, require_integer
@@ -40,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="shoes with no accidentals were examined: count them as zeros",
     )
+    add_groups(parser, "count as one in the distribution of counts")
 
     add = parser.add_argument_group("sampling").add_argument
     add(
@@ -117,7 +119,7 @@ def run(args: argparse.Namespace) -> None:
     try:
         with stdout_to_stderr():
             options = {name: getattr(args, name) for name in asdict(DEFAULTS)}
-            fit = model.fit(shoes, checkpoint=checkpoint, **options)
+            fit = model.fit(shoes, checkpoint=checkpoint, groups=args.groups, **options)
     except KeyboardInterrupt:
         if checkpoint.exists():
             say(f"Progress is saved in {checkpoint}. Run the same command to resume.")

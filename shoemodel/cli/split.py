@@ -10,6 +10,7 @@ example:
 import argparse
 from pathlib import Path
 
+from shoemodel.cli.groups import add_groups
 from shoemodel.cli.output import emit
 from shoemodel.errors import InputError
 
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--derive-support", action="store_true", help="derive the support, ignoring support.png"
     )
+    add_groups(parser, "stay together")
     parser.add_argument(
         "-o",
         "--output",
@@ -54,7 +56,7 @@ def run(args: argparse.Namespace) -> None:
             f"--test is {args.test}, but {args.dataset} has {len(shoes):,} shoes. Hold out at "
             "least one, and leave at least one to train on."
         )
-    halves = dict(zip(folders, shoes.split(args.test, args.seed), strict=True))
+    halves = dict(zip(folders, shoes.split(args.test, args.seed, groups=args.groups), strict=True))
     for half, part in halves.items():
         if not part.counts.any():
             raise InputError(

@@ -9,6 +9,8 @@ distribution is a mixture of narrow negative binomials whose means lie on a fixe
   probability 1 / (shoes + 1). It exceeds the largest count by an exponential amount, whose scale
   is learnt, with its uncertainty, from the excesses of the most crowded shoes.
 - The shoes' shares are Dirichlet: the Bayesian bootstrap.
+- Shoes that form a group, such as a left and its right, share the weight of one shoe. In the tail,
+  the most crowded of them stands for the group.
 """
 
 from collections.abc import Mapping
@@ -38,14 +40,20 @@ class CountDistribution:
     excesses: int  # how many excesses that mean is worth
 
     @classmethod
-    def from_counts(cls, counts: ArrayLike) -> "CountDistribution":
-        """Zeros belong here only if the empty shoes were examined."""
-        seen = np.sort(np.asarray(counts, float).ravel())
-        whole = np.isfinite(seen) & (seen >= 0) & (seen == np.round(seen))
-        if not (len(seen) and whole.all() and seen[-1] >= 1):
+    def from_counts(cls, counts: ArrayLike, units: ArrayLike | None = None) -> "CountDistribution":
+        """Zeros belong here only if the empty shoes were examined. ``units`` label the groups."""
+        each = np.asarray(counts, float).ravel()
+        whole = np.isfinite(each) & (each >= 0) & (each == np.round(each))
+        if not (len(each) and whole.all() and each.max() >= 1):
             raise InputError("Counts must be whole numbers, none negative and at least one not 0.")
+        units = np.arange(len(each)) if units is None else units
+        _, owners, sizes = np.unique(units, return_inverse=True, return_counts=True)
+        seen = np.zeros(len(sizes))
+        np.maximum.at(seen, owners, each)
+        seen, order = np.sort(seen), np.argsort(each)
         rungs = _ladder(max(_TOP_RUNG, 4 * seen[-1]))
-        shoes = _share(rungs, np.maximum(seen[:, None] - rungs, 0).sum(axis=0), len(seen))
+        overshoots = np.maximum(each[order, None] - rungs, 0) / sizes[owners[order], None]
+        shoes = _share(rungs, overshoots.sum(axis=0), len(seen))
         top = min(round(len(seen) ** 0.5), len(seen) - 1)
         excess = np.mean(seen[-top:] - seen[-top - 1]) if top else seen[-1] / 2
         excess = max(float(excess), _LEAST_EXCESS * seen[-1], 1.0)
@@ -73,7 +81,7 @@ class CountDistribution:
 
     @property
     def size(self) -> int:
-        """The number of shoes that the distribution was learnt from."""
+        """The number of shoes that the distribution was learnt from, with a group as one."""
         return round(float(self.shoes.sum()))
 
     @property
@@ -124,7 +132,11 @@ class CountDistribution:
 
     def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Counts of ``size`` new shoes."""
-        means = rng.choice(self.rungs, size=size, p=self.weights)
+        return self.around(rng, rng.choice(self.rungs, size=size, p=self.weights))
+
+    @staticmethod
+    def around(rng: np.random.Generator, means: np.ndarray) -> np.ndarray:
+        """One count from the component on each of these rungs."""
         rates = rng.gamma(COMPONENT_SHAPE, np.maximum(means - 1, 0) / COMPONENT_SHAPE)
         return np.where(means > 0, 1 + rng.poisson(rates), 0)
 

@@ -55,13 +55,16 @@ class TreadEffect:
             strengths=strengths, lengths=lengths, shoes=int(self.shoes), treads=int(self.treads)
         )
 
-    def __repr__(self) -> str:
+    def __str__(self) -> str:
         low, high = self.interval
         return (
-            f"<Tread effect of strength {self.strength:.2f} ({low:.2f} to {high:.2f}) and length "
+            f"Strength {self.strength:.2f} (95% interval {low:.2f} to {high:.2f}) and length "
             f"{self.length * DEFAULT_LENGTH_MM:.1f} mm on a {DEFAULT_LENGTH_MM:g} mm sole, from "
-            f"{self.shoes:,} shoes of {self.treads:,} treads>"
+            f"{self.shoes:,} shoes of {self.treads:,} treads"
         )
+
+    def __repr__(self) -> str:
+        return f"<Tread effect. {self}>"
 
     def __len__(self) -> int:
         return len(self.strengths)

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from shoemodel.data.frame import Mask, Points
 from shoemodel.data.limits import MAX_GRID_CELLS, MAX_MARKS, MAX_SHOES
-from shoemodel.errors import InputError, listed, require_integer, require_seed
+from shoemodel.data.treads import Groups, as_treads, units_of
+from shoemodel.errors import InputError, listed, require_integer, require_seed, warn
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -134,13 +135,28 @@ class Shoes:
             return Shoes(compress(self.shoes, chosen), self.support)
         return Shoes((self.shoes[index] for index in chosen), self.support)
 
-    def split(self, test: int, seed: int = 0) -> tuple["Shoes", "Shoes"]:
-        """A training set and ``test`` held-out shoes, both with the same support."""
+    def split(
+        self, test: int, seed: int = 0, *, groups: Groups | None = None
+    ) -> tuple["Shoes", "Shoes"]:
+        """A training set and ``test`` held-out shoes, both with the same support.
+
+        The shoes of each of ``groups`` stay together, which can leave a few less held out.
+        """
         if len(self) < 2:
             raise InputError("A split needs at least two shoes.")
-        require_integer("test", test, 1, len(self) - 1)
-        order = np.random.default_rng(require_seed(seed)).permutation(len(self))
-        return self.select(sorted(order[test:])), self.select(sorted(order[:test]))
+        room = require_integer("test", test, 1, len(self) - 1)
+        units = units_of(self.names, as_treads(groups, self.names).group)
+        sizes, chosen = np.bincount(units), []
+        for unit in np.random.default_rng(require_seed(seed)).permutation(len(sizes)):
+            if sizes[unit] <= room:
+                chosen.append(unit)
+                room -= sizes[unit]
+        if not chosen:
+            raise InputError(f"Every group has more than {test} shoes. Hold out more.")
+        if room:
+            warn(f"To keep groups together, {test - room:,} shoes are held out, not {test:,}.")
+        held_out = np.isin(units, chosen)
+        return self.select(~held_out), self.select(held_out)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

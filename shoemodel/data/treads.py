@@ -60,6 +60,16 @@ class Treads:
             f"{len(set(self.group.values())):,} groups>"
         )
 
+    def among(self, names: Sequence[str]) -> "Treads":
+        """What this says of the shoes called ``names``, without the registrations."""
+        present = set(names)
+        tread, group, duplicates = (
+            {name: text for name, text in column.items() if name in present}
+            for column in (self.tread, self.group, self.duplicates)
+        )
+        duplicates = {name: other for name, other in duplicates.items() if other in present}
+        return Treads(tuple(names), tread, group, duplicates)
+
     def save(self, path: PathLike) -> None:
         """Write a CSV table with a row for each shoe, which ``load_treads`` reads."""
         columns = (self.tread, self.group, self.duplicates)
@@ -114,12 +124,7 @@ def as_treads(given: Groups | None, names: Sequence[str], what: str = "groups") 
             f"{source}: {len(absent):,} of its {len(given.shoes):,} shoes are not among these, and "
             f"play no part: {listed(absent, 4)}. That is as it should be for a part of a dataset."
         )
-    tread, group, duplicates = (
-        {name: text for name, text in column.items() if name in present}
-        for column in (given.tread, given.group, given.duplicates)
-    )
-    duplicates = {name: other for name, other in duplicates.items() if other in present}
-    return Treads(tuple(names), tread, group, duplicates)
+    return given.among(names)
 
 
 def units_of(names: Sequence[str], labels: Mapping[str, str]) -> np.ndarray:

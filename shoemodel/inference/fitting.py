@@ -1,5 +1,6 @@
 """Making a fit: from a model's posterior, from a user's draws of it, or from its priors alone."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -14,6 +15,7 @@ from shoemodel.core.priors import ModelPrior
 from shoemodel.core.support import check_reach, with_accidentals
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.shoes import Shoes
+from shoemodel.data.treads import Groups, as_treads, units_of
 from shoemodel.errors import InputError
 from shoemodel.inference.chains import Chains
 from shoemodel.inference.checkpoint import Checkpoint
@@ -31,9 +33,11 @@ def fit_model(
     options: FitOptions,
     progress: bool,
     checkpoint: PathLike | None,
+    groups: Groups | None = None,
 ) -> Fit:
     if not isinstance(shoes, Shoes):
         raise InputError(f"A fit needs Shoes, as load_shoes returns, not {type(shoes).__name__}.")
+    group = as_treads(groups, shoes.names).group
     marked, family = with_accidentals(shoes), family.on(shoes.support)
     with jax.enable_x64(options.precision == "float64"):
         prior = family.prior(priors, shoes.support)
@@ -52,7 +56,7 @@ def fit_model(
         saved = None if checkpoint is None else Checkpoint(checkpoint, identity | settings)
         chains = Chains(sampler, sampler.prepare(marked), options.chains, options.seed)
         result = run(chains, family, timetable, saved, progress)
-    fit = _trained_on(shoes, options.empty_examined, family, prior, result, settings)
+    fit = _trained_on(shoes, options.empty_examined, group, family, prior, result, settings)
     if result.convergence.converged:  # otherwise the verdict says all
         fit.warn_if_unconverged()
     return fit
@@ -60,7 +64,12 @@ def fit_model(
 
 @in_float64
 def fit_of_draws(
-    family: Family, priors: Any, shoes: Shoes, draws: Any, empty_examined: bool
+    family: Family,
+    priors: Any,
+    shoes: Shoes,
+    draws: Any,
+    empty_examined: bool,
+    groups: Groups | None,
 ) -> Fit:
     """A fit from the user's own draws of the variables that the priors are on."""
     family = family.on(shoes.support)
@@ -78,12 +87,14 @@ def fit_of_draws(
         posterior, as_dataset(divergences_of(draws), {}), diagnose(posterior, family.constants)
     )
     settings = {"sampler": "own", "chains": posterior.sizes["chain"]}
-    return _trained_on(shoes, empty_examined, family, prior, result, settings)
+    group = as_treads(groups, shoes.names).group
+    return _trained_on(shoes, empty_examined, group, family, prior, result, settings)
 
 
 def _trained_on(
     shoes: Shoes,
     empty_examined: bool,
+    group: Mapping[str, str],
     family: Family,
     prior: ModelPrior,
     result: Result,
@@ -95,7 +106,7 @@ def _trained_on(
     return Fit(
         family=family,
         support=shoes.support,
-        counts=CountDistribution.from_counts((shoes if empty_examined else marked).counts),
+        counts=counts_of(shoes, empty_examined, group),
         priors=prior.descriptions,
         settings=settings
         | {
@@ -107,6 +118,11 @@ def _trained_on(
         trained_on=frozenset(shoe.fingerprint for shoe in marked),
         **result._asdict(),
     )
+
+
+def counts_of(shoes: Shoes, empty_examined: bool, group: Mapping[str, str]) -> CountDistribution:
+    counted = shoes if empty_examined else with_accidentals(shoes)
+    return CountDistribution.from_counts(counted.counts, units_of(counted.names, group))
 
 
 @in_float64

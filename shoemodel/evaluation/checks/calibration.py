@@ -10,17 +10,25 @@ from shoemodel.core.support import with_accidentals
 from shoemodel.data.frame import DEFAULT_LENGTH_MM, Points, cell_size_mm
 from shoemodel.data.limits import SOLE_LENGTHS_MM
 from shoemodel.data.shoes import Shoe, Shoes
+from shoemodel.data.treads import Groups, as_treads
 from shoemodel.errors import require_integer, require_number, require_seed
 from shoemodel.evaluation.checks.pairs import MOST_SIMULATIONS
 from shoemodel.evaluation.checks.ratios import Check, Ratios
 from shoemodel.evaluation.checks.replicates import Replicates, replicates_for, streams
-from shoemodel.evaluation.checks.trials import CLOSE_MM, ROWS, SPREAD_MM, TrialArea, TrialPrints
+from shoemodel.evaluation.checks.trials import (
+    CLOSE_MM,
+    LABELS,
+    ROWS,
+    SPREAD_MM,
+    TrialArea,
+    TrialPrints,
+)
 from shoemodel.inference.fit import Fit
 
 RADIUS_LIMITS_MM = (0.1, 10.0)  # discs that are spread out must not touch
 
 # A batch has trial prints and simulated shoes of its own. Their spread gives the Monte Carlo error.
-_BATCHES = 8
+BATCHES = 8
 _POINTS_A_SOLE = 64  # a sole costs more than its points, so sparse shoes reuse it
 
 
@@ -40,7 +48,7 @@ class Calibration(Check):
 
     @property
     def labels(self) -> tuple[str, ...]:
-        return tuple("1 mark" if marks == 1 else f"{marks} {layout}" for marks, layout in ROWS)
+        return LABELS
 
     def _heading(self) -> str:
         return (
@@ -66,6 +74,7 @@ def calibrate(
     simulations: int = 64,
     seed: int = 0,
     progress: bool = False,
+    groups: Groups | None = None,
 ) -> Calibration:
     """Compare how often held-out shoes match trial prints with how often a fit says they would.
 
@@ -74,23 +83,24 @@ def calibrate(
     The prediction sets the same prints against simulated shoes with the real one's contact
     surface and number of accidentals, so it is unbiased for any model. ``simulations`` is their
     mean number for a real shoe; ``trials`` multiplies the number of prints. The uniform model is
-    checked too.
+    checked too. The shoes of each of ``groups``, as from ``find_treads``, are resampled as one.
     """
     radius_mm = require_number("radius_mm", radius_mm, *RADIUS_LIMITS_MM)
     length_mm = require_number("length_mm", length_mm, *SOLE_LENGTHS_MM)
     trials = require_number("trials", trials, 0.01, 20)
-    simulations = require_integer("simulations", simulations, _BATCHES, MOST_SIMULATIONS)
+    simulations = require_integer("simulations", simulations, BATCHES, MOST_SIMULATIONS)
     seed = require_seed(seed)
     models = replicates_for(fit, shoes)
+    groups = as_treads(groups, shoes.names)
     marked = with_accidentals(shoes)
     cell_mm = cell_size_mm(length_mm, fit.support.shape)
 
     batches: tuple[list, list] = ([], [])
     work = tqdm(marked, "Calibrating", unit="shoe", mininterval=1, disable=not progress)
-    for shoe, soles in zip(work, _soles_a_batch(marked.counts, simulations), strict=True):
+    for shoe, soles in zip(work, soles_a_batch(marked.counts, simulations), strict=True):
         print_rng, *model_rngs = streams(seed, shoe, 3)
         area = TrialArea.of(shoe.contact, fit.support, cell_mm)
-        prints = [TrialPrints(print_rng, area, trials) for _ in range(_BATCHES)]
+        prints = [TrialPrints(print_rng, area, trials) for _ in range(BATCHES)]
         observed = [
             batch.shares(shoe.accidentals[None] * cell_mm, radius_mm)[0] for batch in prints
         ]
@@ -101,13 +111,14 @@ def calibrate(
     fitted, uniform = map(Ratios.from_batches, (model.name for model in models), batches)
     names = tuple(shoe.name for shoe in marked)
     fingerprints = tuple(shoe.fingerprint for shoe in marked)
-    return Calibration(fitted, uniform, names, fingerprints, length_mm, seed, radius_mm)
+    result = Calibration(fitted, uniform, names, fingerprints, length_mm, seed, radius_mm)
+    return result.grouped(groups.among(names))
 
 
-def _soles_a_batch(counts: np.ndarray, simulations: int) -> list[int]:
+def soles_a_batch(counts: np.ndarray, simulations: float) -> list[int]:
     """Half of the simulations evenly, and half to the crowded shoes that give most rare matches."""
     crowding = counts.astype(float) ** 2
-    soles = simulations / _BATCHES * (1 + crowding / crowding.mean()) / 2
+    soles = simulations / BATCHES * (1 + crowding / crowding.mean()) / 2
     return np.maximum(1, np.round(soles)).astype(int).tolist()
 
 
@@ -115,4 +126,4 @@ def _like(shoe: Shoe, model: Replicates, rng: np.random.Generator, soles: int) -
     """``[batches, shoes, n, 2]``: simulated shoes with this one's contact surface and count."""
     count = len(shoe.accidentals)
     points = count * max(1, _POINTS_A_SOLE // count)
-    return model(rng, shoe, _BATCHES * soles, points).reshape(_BATCHES, -1, count, 2)
+    return model(rng, shoe, BATCHES * soles, points).reshape(BATCHES, -1, count, 2)

@@ -13,6 +13,7 @@ from tqdm import tqdm
 from shoemodel.data.frame import DEFAULT_LENGTH_MM, Points, cell_size_mm
 from shoemodel.data.limits import SOLE_LENGTHS_MM
 from shoemodel.data.shoes import Shoes
+from shoemodel.data.treads import Groups, as_treads
 from shoemodel.errors import InputError, require_integer, require_number, require_seed
 from shoemodel.evaluation.checks.ratios import Check, Ratios
 from shoemodel.evaluation.checks.replicates import replicates_for, streams
@@ -59,19 +60,21 @@ def check_pairs(
     simulations: int = 32,
     seed: int = 0,
     progress: bool = False,
+    groups: Groups | None = None,
 ) -> PairCheck:
     """Compare the distances between a shoe's accidentals with those that a fit predicts.
 
     Bands start at 0 and end at ``edges_mm``. A shoe's pairs are weighted by 1/N, so that crowded
     shoes do not decide the result. Each real shoe is set beside ``simulations`` shoes with its
     contact surface, each with a fresh posterior draw, field and scores. The uniform model is
-    checked too.
+    checked too. The shoes of each of ``groups``, as from ``find_treads``, are resampled as one.
     """
     edges = _checked_edges(edges_mm)
     length_mm = require_number("length_mm", length_mm, *SOLE_LENGTHS_MM)
     simulations = require_integer("simulations", simulations, 2, MOST_SIMULATIONS)
     seed = require_seed(seed)
     models = replicates_for(fit, shoes)
+    groups = as_treads(groups, shoes.names)
     if shoes.counts.max() < 2:
         raise InputError("No shoe has two accidentals, so there is no pair. Give other shoes.")
     paired = shoes.select(np.flatnonzero(shoes.counts >= 2))
@@ -88,7 +91,8 @@ def check_pairs(
     fitted, uniform = map(Ratios.from_batches, (model.name for model in models), batches)
     names = tuple(shoe.name for shoe in paired)
     fingerprints = tuple(shoe.fingerprint for shoe in paired)
-    return PairCheck(fitted, uniform, names, fingerprints, length_mm, seed, edges)
+    result = PairCheck(fitted, uniform, names, fingerprints, length_mm, seed, edges)
+    return result.grouped(groups.among(names))
 
 
 def band_shares(points_mm: Points, edges_mm: tuple[float, ...]) -> np.ndarray:

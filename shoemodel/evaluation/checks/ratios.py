@@ -1,13 +1,14 @@
 """Observed over predicted, with intervals from resampling shoes: what predictive checks share."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy.stats import rankdata
 
+from shoemodel.data.treads import Groups, as_treads, units_of
 from shoemodel.errors import InputError
 from shoemodel.evaluation.text import aligned, figure, paragraph
 
@@ -23,12 +24,16 @@ class Ratios:
 
     The arrays ``*_by_shoe`` are ``[shoes, rows]``. ``noise_by_shoe`` is ``[shoes, rows, 2, 2]``,
     the Monte Carlo covariance of the observed and the predicted figure.
+
+    ``units`` number what is resampled: ``[shoes, 1]``, the same for all shoes of a group. Where a
+    figure belongs to a pair of shoes, they are ``[pairs, 2]``. None makes each shoe a unit.
     """
 
     model: str
     observed_by_shoe: np.ndarray
     predicted_by_shoe: np.ndarray
     noise_by_shoe: np.ndarray
+    units: np.ndarray | None = None
 
     @classmethod
     def from_batches(cls, model: str, shoes: Iterable[tuple[np.ndarray, np.ndarray]]) -> Self:
@@ -39,6 +44,31 @@ class Ratios:
         gaps = both - means[:, None]
         noise = np.einsum("sbri,sbrj->srij", gaps, gaps) / (batches * (batches - 1))
         return cls(model, means[..., 0], means[..., 1], noise)
+
+    @classmethod
+    def of_pairs(
+        cls,
+        model: str,
+        observed: np.ndarray,
+        predicted: np.ndarray,
+        units: np.ndarray,
+        owners: np.ndarray,
+    ) -> Self:
+        """From ``[pairs, batches, rows]``. Pairs with the same owner share their random numbers."""
+        totals = np.zeros((owners.max() + 1, 2, *observed.shape[1:]))
+        np.add.at(totals, owners, np.stack([observed, predicted], axis=1))
+        noise = cls.from_batches(model, totals).noise_by_shoe
+        return cls(model, observed.mean(axis=1), predicted.mean(axis=1), noise, units)
+
+    def rows(self, labels: Sequence[str], described: Sequence[Mapping[str, Any]]) -> list[dict]:
+        """Every figure of each row, after its label and its description."""
+        names = ["observed", "predicted", "ratio", "interval", "simultaneous"]
+        names += ["monte_carlo_error", "effective_shoes"]
+        columns = {name: getattr(self, name).tolist() for name in names}
+        return [
+            {"label": label, **described[row]} | {name: columns[name][row] for name in names}
+            for row, label in enumerate(labels)
+        ]
 
     def __repr__(self) -> str:
         return f"<Ratios of {self.model!r}: {np.array2string(self.ratio, precision=2)}>"
@@ -67,7 +97,13 @@ class Ratios:
     def effective_shoes(self) -> np.ndarray:
         """How many equal shoes would weigh as evenly in the prediction as these do."""
         shares = _divide(self.predicted_by_shoe, self.predicted_by_shoe.sum(axis=0))
-        return 1 / (shares**2).sum(axis=0)
+        by_unit = np.zeros((self._units.max() + 1, shares.shape[1]))
+        np.add.at(by_unit, self._units, shares[:, None] / self._units.shape[1])
+        return 1 / (by_unit**2).sum(axis=0)
+
+    @property
+    def _units(self) -> np.ndarray:
+        return np.arange(len(self.observed_by_shoe))[:, None] if self.units is None else self.units
 
     @property
     def interval(self) -> np.ndarray:
@@ -84,7 +120,7 @@ class Ratios:
         bounds = np.full((2, len(self.ratio), 2), np.nan)
         # Resampling shoes on which nothing was seen would give the false certainty of 0 to 0.
         usable = (self.observed > 0) & (self.predicted > 0)
-        if len(self.observed_by_shoe) < 2 or not usable.any():
+        if self._units.max() < self._units.shape[1] or not usable.any():
             return bounds
         ratios = self._resampled()[:, usable]
         # A resample with 0 over 0 says nothing, so it counts against both ends.
@@ -98,10 +134,11 @@ class Ratios:
         return bounds
 
     def _resampled(self) -> np.ndarray:
-        rng, count = np.random.default_rng(0), len(self.observed_by_shoe)
+        rng, count = np.random.default_rng(0), self._units.max() + 1
         parts = []
         for _ in range(RESAMPLES // _RESAMPLES_AT_ONCE):
             times = rng.multinomial(count, np.full(count, 1 / count), _RESAMPLES_AT_ONCE)
+            times = times[:, self._units].prod(axis=2)
             parts.append(_divide(times @ self.observed_by_shoe, times @ self.predicted_by_shoe))
         return np.concatenate(parts)
 
@@ -116,6 +153,7 @@ class Check:
     fingerprints: tuple[str, ...]
     length_mm: float
     seed: int
+    groups: Mapping[str, str] = field(default_factory=dict, kw_only=True)  # by shoe, if it has one
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -138,18 +176,28 @@ class Check:
         keys = [key for part in parts for key in zip(part.shoes, part.fingerprints, strict=True)]
         places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
         owners = np.array([places[key] for key in keys])
-        return replace(
+        pooled = replace(
             parts[0],
             fitted=_merged([part.fitted for part in parts], owners),
             uniform=_merged([part.uniform for part in parts], owners),
             shoes=tuple(name for name, _ in places),
             fingerprints=tuple(fingerprint for _, fingerprint in places),
         )
+        groups = {name: label for part in parts for name, label in part.groups.items()}
+        return pooled.grouped(groups) if groups else pooled
+
+    def grouped(self, groups: Groups | None) -> Self:
+        """The same figures, with intervals in which each of ``groups`` is resampled as one."""
+        group = as_treads(groups, self.shoes).group
+        units = units_of(self.shoes, group)[:, None]
+        fitted, uniform = (replace(side, units=units) for side in (self.fitted, self.uniform))
+        return replace(self, fitted=fitted, uniform=uniform, groups=group)
 
     def to_dict(self) -> dict[str, Any]:
         return {
             **self._settings(),
             "shoes": len(self.shoes),
+            "units": int(units_of(self.shoes, self.groups).max()) + 1,
             "interval_probability": LEVEL,
             "interval_kind": "percentile, from resampling shoes",
             "fitted": self._rows(self.fitted),
@@ -174,18 +222,12 @@ class Check:
         raise NotImplementedError
 
     def _settings(self) -> dict[str, Any]:
-        data = {"fitted", "uniform", "shoes", "fingerprints"}
-        names = [field.name for field in fields(self) if field.name not in data]
+        data = {"fitted", "uniform", "shoes", "fingerprints", "groups"}
+        names = [one.name for one in fields(self) if one.name not in data]
         return {"model": self.fitted.model} | {name: getattr(self, name) for name in names}
 
     def _rows(self, ratios: Ratios) -> list[dict[str, Any]]:
-        names = ["observed", "predicted", "ratio", "interval", "simultaneous"]
-        names += ["monte_carlo_error", "effective_shoes"]
-        columns = {name: getattr(ratios, name).tolist() for name in names}
-        return [
-            {"label": label, **self._describe(row)} | {name: columns[name][row] for name in names}
-            for row, label in enumerate(self.labels)
-        ]
+        return ratios.rows(self.labels, [self._describe(row) for row in range(len(self.labels))])
 
     def _table(self, ratios: Ratios) -> str:
         header = [ratios.model, "observed", "predicted", "ratio", "95% interval", "simultaneous"]
@@ -196,8 +238,8 @@ class Check:
                 figure(row["observed"], "#.3g"),
                 figure(row["predicted"], "#.3g"),
                 figure(row["ratio"], ".2f"),
-                _span(*row["interval"]),
-                _span(*row["simultaneous"]),
+                span(*row["interval"]),
+                span(*row["simultaneous"]),
                 figure(row["monte_carlo_error"], ".3f"),
                 figure(row["effective_shoes"], ".0f"),
             ]
@@ -229,6 +271,8 @@ class Check:
             "The ratio is observed over predicted. Intervals are 95% percentile intervals from "
             "resampling shoes; the simultaneous ones hold for all of a model's rows at once."
         )
+        if self.groups:
+            text += " The shoes of a group are resampled as one."
         if np.isnan([self.fitted.interval, self.uniform.interval]).any():
             text += " An interval needs two shoes, and something both observed and predicted."
         few = [self.labels[row] for row in np.flatnonzero(self.fitted.effective_shoes < FEW_SHOES)]
@@ -257,5 +301,5 @@ def _divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         return top / bottom
 
 
-def _span(low: float, high: float) -> str:
+def span(low: float, high: float) -> str:
     return "-" if np.isnan(low) else f"{low:.2f} to {high:.2f}"

@@ -15,6 +15,7 @@ from shoemodel.data.frame import Mask, Points, values_at
 
 MOST_MARKS = 4
 ROWS = ((1, "single"), *((marks, layout) for layout in ("spread", "close") for marks in (2, 3, 4)))
+LABELS = tuple("1 mark" if marks == 1 else f"{marks} {layout}" for marks, layout in ROWS)
 SPREAD_MM = 24.0  # marks that are spread out lie at least this far apart
 CLOSE_MM = 12.0  # marks that are close together lie within a circle this wide
 

@@ -11,6 +11,7 @@ from shoemodel._version import __version__
 from shoemodel.core.support import with_accidentals
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.shoes import Shoes
+from shoemodel.data.treads import Groups, Treads, as_treads
 from shoemodel.errors import (
     ConvergenceWarning,
     InputError,
@@ -37,6 +38,7 @@ def compare(
     draws: int | None = None,
     folder: PathLike | None = None,
     progress: bool = True,
+    groups: Groups | None = None,
 ) -> Comparison:
     """Fit every model on every split, and score it on the shoes held out.
 
@@ -49,12 +51,18 @@ def compare(
     else ``folds`` that hold out every shoe once. ``chains``, ``warmup`` and ``draws`` are those of
     ``Model.fit``. With a ``folder``, fits and results are kept there, and whatever it already has
     for the same data and settings is not done again.
+
+    The shoes of each of ``groups``, as from ``find_treads``, are held out together. They count as
+    one in standard errors and in the fits' distributions of counts.
     """
     if not isinstance(shoes, Shoes):
         raise InputError(f"compare needs Shoes, as load_shoes returns, not {type(shoes).__name__}.")
     options = FitOptions(chains=chains, warmup=warmup, draws=draws, seed=seed)
     entries = enter(models, options)
-    parts = _scorable(make_splits(shoes, splits=splits, test=test, folds=folds, seed=seed))
+    groups = as_treads(groups, shoes.names)
+    parts = _scorable(
+        make_splits(shoes, splits=splits, test=test, folds=folds, seed=seed, groups=groups)
+    )
     home = None if folder is None else check_folder(folder)
     settings = {label: entry.settings(shoes.support) for label, entry in entries.items()}
 
@@ -62,12 +70,13 @@ def compare(
     steps = count(1)
     for label, entry in entries.items():  # model by model, so that each compiles once
         for split, (train, held_out) in enumerate(parts):
-            slot = _slot(home, label, split, settings[label], train, held_out)
+            own = groups.among(train.names)
+            slot = _slot(home, label, split, settings[label], own, train, held_out)
             done = slot.read(len(held_out)) if slot else None
             if progress:
                 step = f"[{next(steps)}/{len(entries) * len(parts)}] {label}, split {split + 1}"
                 print(f"{step}: already done" if done else step, file=sys.stderr, flush=True)
-            runs[label].append(done or _run(entry, train, held_out, slot, progress))
+            runs[label].append(done or _run(entry, train, held_out, own, slot, progress))
 
     kind = {"splits": len(parts)} if folds is None else {"folds": len(parts)}
     given = {name: getattr(options, name) for name in ("chains", "warmup", "draws", "seed")}
@@ -78,6 +87,7 @@ def compare(
         cells=shoes.support.size,
         settings={**kind, **given, "version": __version__},
         fingerprints={shoe.name: shoe.fingerprint for _, held_out in parts for shoe in held_out},
+        groups=groups.group,
     )
     if home is not None:
         result.save(home)
@@ -96,18 +106,27 @@ def _scorable(parts: list[tuple[Shoes, Shoes]]) -> list[tuple[Shoes, Shoes]]:
     return [(train, with_accidentals(test)) for train, test in parts]
 
 
-def _slot(home: Path | None, label: str, split: int, settings: object, *data: Shoes) -> Slot | None:
+def _slot(
+    home: Path | None, label: str, split: int, settings: object, groups: Treads, *data: Shoes
+) -> Slot | None:
     if home is None or settings is None:
         return None
+    if groups.group:
+        settings = [settings, dict(groups.group)]
     return Slot.of(home, label, split, settings, *data)
 
 
 def _run(
-    entry: Sampled | Plain, train: Shoes, test: Shoes, slot: Slot | None, progress: bool
+    entry: Sampled | Plain,
+    train: Shoes,
+    test: Shoes,
+    groups: Treads,
+    slot: Slot | None,
+    progress: bool,
 ) -> Run:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # given once, for all fits, at the end
-        run = entry.run(train, test, slot, progress)
+        run = entry.run(train, test, slot, progress, groups)
     if slot and not run.failure:
         slot.write(run)
     return run

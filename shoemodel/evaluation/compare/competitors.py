@@ -13,6 +13,7 @@ from shoemodel.core.precision import in_float64
 from shoemodel.core.support import check_reach
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Shoe, Shoes
+from shoemodel.data.treads import Treads
 from shoemodel.errors import InputError, SamplingError, listed, warn
 from shoemodel.evaluation.compare.baselines import BASELINES, Baseline
 from shoemodel.evaluation.compare.folder import Run, Slot
@@ -62,13 +63,15 @@ class Sampled:
         family = self.family.on(support)
         return [repr(family), family.prior(self.priors, support).fingerprints, asdict(self.options)]
 
-    def run(self, train: Shoes, test: Shoes, slot: Slot | None, progress: bool) -> Run:
+    def run(
+        self, train: Shoes, test: Shoes, slot: Slot | None, progress: bool, groups: Treads
+    ) -> Run:
         try:
             check_reach(train, train.support, self.family.on(train.support).reach)
         except InputError as error:
             return _failed(test, error)
         try:
-            fit = self._fit(train, slot, progress)
+            fit = self._fit(train, slot, progress, groups)
         except SamplingError as error:
             return _failed(test, error)
         if fit.convergence.converged:  # the comparison itself reports those that did not
@@ -77,14 +80,14 @@ class Sampled:
         run = _scored(fit, test, self.options.seed)
         return replace(run, fit=slot.fit.relative_to(slot.folder).as_posix()) if slot else run
 
-    def _fit(self, train: Shoes, slot: Slot | None, progress: bool) -> Fit:
+    def _fit(self, train: Shoes, slot: Slot | None, progress: bool, groups: Treads) -> Fit:
         if slot and slot.fit.exists():
             try:
                 return Fit(family=self.family.on(train.support), **read_fit_file(slot.fit)[1])
             except InputError:
                 warn(f"{slot.fit}: is damaged, so it is fitted again.")
         checkpoint = slot.checkpoint if slot else None
-        fit = fit_model(self.family, self.priors, train, self.options, progress, checkpoint)
+        fit = fit_model(self.family, self.priors, train, self.options, progress, checkpoint, groups)
         if slot:
             fit.save(slot.fit)
             slot.checkpoint.unlink(missing_ok=True)
@@ -112,7 +115,9 @@ class Plain:
             ) from None
         return [type(self.model).__qualname__, self.label, settings, self.seed]
 
-    def run(self, train: Shoes, test: Shoes, slot: Slot | None, progress: bool) -> Run:
+    def run(
+        self, train: Shoes, test: Shoes, slot: Slot | None, progress: bool, groups: Treads
+    ) -> Run:
         fitted = self.model.fit(train)
         if isinstance(fitted, Fit):
             return _scored(fitted, test, self.seed)

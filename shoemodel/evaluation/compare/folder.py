@@ -131,6 +131,7 @@ class HeldOut:
 
     folder: Path
     fingerprints: Mapping[str, str]
+    groups: Mapping[str, str]  # those of the whole comparison
 
     def among(self, shoes: Shoes) -> Shoes:
         present = {shoe.name: shoe.fingerprint for shoe in shoes}
@@ -157,6 +158,7 @@ def held_out_fits(path: PathLike, model: str) -> Sequence[tuple[Path, HeldOut | 
             if all(run["fit"] for run in part["splits"])
         }
         wanted = [{name: summary["fingerprints"][name] for name in s} for s in summary["held_out"]]
+        groups = dict(summary.get("groups", {}))
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise InputError(
             f"{folder / SUMMARY}: is damaged ({error!r}). Run compare again; it keeps its fits."
@@ -164,7 +166,10 @@ def held_out_fits(path: PathLike, model: str) -> Sequence[tuple[Path, HeldOut | 
     if model not in files:
         remedy = f"Choose with --model from {listed(files)}" if files else "Run compare with it"
         raise InputError(f"{folder}: its last comparison has no fits of {model!r}. {remedy}.")
-    return [(file, HeldOut(folder, own)) for file, own in zip(files[model], wanted, strict=False)]
+    return [
+        (file, HeldOut(folder, own, groups))
+        for file, own in zip(files[model], wanted, strict=False)
+    ]
 
 
 def _is_ours(folder: Path) -> bool:

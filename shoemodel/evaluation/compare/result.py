@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from shoemodel.data.files.atomic import PathLike
+from shoemodel.data.treads import units_of
 from shoemodel.errors import InputError, listed, require_integer
 from shoemodel.evaluation.compare.folder import Run, write_results
 from shoemodel.evaluation.text import aligned, figure, paragraph
@@ -47,6 +48,7 @@ class Comparison:
     cells: int  # in the grid, which scales a score
     settings: Mapping[str, Any] = field(default_factory=dict)
     fingerprints: Mapping[str, str] = field(default_factory=dict)
+    groups: Mapping[str, str] = field(default_factory=dict)  # the label of each shoe that has one
 
     @property
     def models(self) -> tuple[str, ...]:
@@ -79,15 +81,15 @@ class Comparison:
         return list(dict.fromkeys(names.tolist()))
 
     def difference(self, model: str, reference: str, split: int | None = None) -> Difference:
-        """A shoe that several splits hold out counts as one shoe in the standard error."""
+        """A shoe that several splits hold out counts as one in the error, as a group does."""
         with np.errstate(invalid="ignore"):
             gaps = self._log_scores(model, split) - self._log_scores(reference, split)
             mean = float(gaps.mean())
-        names, owners = np.unique(self._names(split), return_inverse=True)
-        if not math.isfinite(mean) or len(names) < 2:
+            names, owners = np.unique(self._names(split), return_inverse=True)
+            by_unit = np.bincount(units_of(names.tolist(), self.groups)[owners], gaps - mean)
+        if not math.isfinite(mean) or len(by_unit) < 2:
             return Difference(mean, math.nan)
-        by_shoe = np.bincount(owners, gaps - mean)
-        return Difference(mean, math.sqrt(len(names) * by_shoe.var(ddof=1)) / len(gaps))
+        return Difference(mean, math.sqrt(len(by_unit) * by_unit.var(ddof=1)) / len(gaps))
 
     def to_dict(self) -> dict[str, Any]:
         splits = range(len(self.held_out))
@@ -97,6 +99,7 @@ class Comparison:
             "held_out": [list(names) for names in self.held_out],
             "unscored": [name for name, count in self.counts.items() if not count],
             "fingerprints": dict(self.fingerprints),
+            "groups": dict(self.groups),
             "models": {
                 model: {
                     "score": self.score(model),
@@ -129,7 +132,8 @@ class Comparison:
         notes = [
             f"A score is {self.cells} p^(1/N), as a geometric mean over held-out shoes; higher is "
             f"better. Differences are followed by one standard error, paired over the "
-            f"{len(set(self._names(None)))} different shoes held out."
+            f"{len(set(self._names(None)))} different shoes held out"
+            f"{', with a group as one' if self.groups else ''}."
         ]
         notes += [note for model in self.models for note in self._notes(model)]
         if unscored := [name for name, count in self.counts.items() if not count]:

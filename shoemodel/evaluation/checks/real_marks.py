@@ -1,0 +1,353 @@
+"""Predicted against observed chance matches of real marks, on real shoes of the same tread."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from shoemodel.core.counts import CountDistribution
+from shoemodel.core.simulate import draw_laws
+from shoemodel.core.tread_effect import TreadEffect
+from shoemodel.data.frame import DEFAULT_LENGTH_MM, Points, cell_size_mm
+from shoemodel.data.limits import SOLE_LENGTHS_MM
+from shoemodel.data.shoes import Shoe, Shoes
+from shoemodel.data.treads import Groups, Mates, Treads, units_of
+from shoemodel.errors import require_integer, require_number, require_seed, warn
+from shoemodel.evaluation.checks.calibration import BATCHES, RADIUS_LIMITS_MM, soles_a_batch
+from shoemodel.evaluation.checks.pairs import MOST_SIMULATIONS
+from shoemodel.evaluation.checks.ratios import FEW_SHOES, LEVEL, Ratios, span
+from shoemodel.evaluation.checks.real_prints import Discs, RealPrints
+from shoemodel.evaluation.checks.replicates import streams
+from shoemodel.evaluation.checks.trials import CLOSE_MM, LABELS, ROWS
+from shoemodel.evaluation.hot_spots import Distances, by_shoe, check_fit_and_shoes
+from shoemodel.evaluation.text import aligned, figure, paragraph
+from shoemodel.inference.fit import Fit
+from shoemodel.scans.registration import Pattern, Search
+from shoemodel.scans.treads import HOPELESS, independent_mates
+
+_PRINTS_A_BATCH = 4  # of each row, for each shoe
+_PAIRS_A_SHOE = 4  # a pair gets this share of the simulations, since a shoe is in several
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RealMarks:
+    """The chance that a shoe matches another's real marks, on average over pairs and prints.
+
+    Attributes:
+        given, averaged: Tread-mates, predicted on the print's contact without the tread effect.
+            The mate's count is given, or averaged over the fit's distribution.
+        given_with_effect, averaged_with_effect: The same with it. None if there is none to use.
+        own_contact: Tread-mates, predicted on their own contact, given the count, without it.
+        control: The same for the marks of shoes of other treads. None if there are none.
+        effect: The fit's effect. With ``cross_validated``, that of all these shoes, though each
+            tread was checked with the effect of the others.
+    """
+
+    model: str
+    given: Ratios
+    given_with_effect: Ratios | None
+    averaged: Ratios
+    averaged_with_effect: Ratios | None
+    own_contact: Ratios
+    control: Ratios | None
+    effect: TreadEffect | None
+    cross_validated: bool
+    shoes: tuple[str, ...]
+    treads: int
+    pairs: int
+    radius_mm: float
+    length_mm: float
+    seed: int
+
+    labels = LABELS
+
+    def to_dict(self) -> dict[str, Any]:
+        described = [{"marks": marks, "layout": layout} for marks, layout in ROWS]
+        return {
+            name: value.rows(LABELS, described) if isinstance(value, Ratios) else value
+            for name, value in vars(self).items()
+        } | {
+            "shoes": len(self.shoes),
+            "effect": self.effect and self.effect.to_dict(),
+            "interval_probability": LEVEL,
+            "interval_kind": "percentile, from resampling shoes, with a group as one",
+        }
+
+    def __repr__(self) -> str:
+        heading = (
+            f"Chance matches of real marks under the {self.model} model, on {self.pairs:,} pairs "
+            f"of {len(self.shoes):,} shoes of {self.treads:,} treads ({self.radius_mm:g} mm "
+            f"radius, {self.length_mm:g} mm soles). Spread marks are at least "
+            f"{2 * self.radius_mm:g} mm apart, and close ones at most {CLOSE_MM:g} mm. Ratios are "
+            "observed over predicted, with 95% intervals from resampling shoes."
+        )
+        plain, corrected = "without the effect", "with it"
+        tables = {
+            "count given": {plain: self.given, corrected: self.given_with_effect},
+            "count averaged": {plain: self.averaged, corrected: self.averaged_with_effect},
+            "own contact": {"same tread": self.own_contact, "other treads": self.control},
+        }
+        parts = [_table(title, columns) for title, columns in tables.items()]
+        return "\n\n".join([paragraph(heading), *parts, *map(paragraph, self._notes())])
+
+    def _notes(self) -> list[str]:
+        notes = [
+            "The first two tables predict on the print's contact, as rmp does. The last predicts "
+            "on the other shoe's own contact, without the effect; other treads should give 1."
+        ]
+        if self.effect is None:
+            notes.append("The fit has no tread effect, and these treads are too few to give one.")
+        elif self.cross_validated:
+            notes.append(
+                "Each tread was checked with an effect estimated on the others, not with one that "
+                f"the fit carries. That of all treads follows. {self.effect}."
+            )
+        else:
+            notes.append(f"The effect is the fit's own. {self.effect}.")
+        for side, ratios in (("Without", self.given), ("With", self.given_with_effect)):
+            if ratios and (rows := np.flatnonzero(ratios.interval[:, 0] > 1)).size:
+                named = ", ".join(f"{LABELS[row]} (ratio {ratios.ratio[row]:.2f})" for row in rows)
+                notes.append(
+                    f"{side} the effect, and given the count, the model UNDERSTATES the chance of "
+                    f"a match: {named}."
+                )
+        if (few := np.flatnonzero(self.given.effective_shoes < FEW_SHOES)).size:
+            notes.append(
+                f"Fewer than {FEW_SHOES} effective shoes carry these rows, so their intervals are "
+                f"likely to be too narrow: {', '.join(LABELS[row] for row in few)}."
+            )
+        return notes
+
+
+def calibrate_real_marks(
+    fit: Fit,
+    shoes: Shoes,
+    *,
+    groups: Groups | None = None,
+    cross_validate: bool = False,
+    radius_mm: float = 3.0,
+    length_mm: float = DEFAULT_LENGTH_MM,
+    trials: float = 1.0,
+    simulations: int = 64,
+    seed: int = 0,
+    progress: bool = False,
+) -> RealMarks:
+    """Set each shoe's real marks, one to four at a time, against its tread-mates.
+
+    Each mate is registered on the shoe by contact alone. How often it matches the marks is compared
+    with what ``match_probability`` would say, with and without the tread effect.
+
+    Args:
+        groups: What ``find_treads`` returns, or its table. Partners and duplicates are not set
+            against each other, and count as one. Treads are found here unless it has them.
+        cross_validate: Check each tread with an effect estimated on the other treads, in place of
+            the fit's. A fit that has no effect is always checked so.
+        trials, simulations: Multiply the number of prints, and set that of simulated shoes.
+    """
+    options = (groups, cross_validate, radius_mm, length_mm, trials, simulations, seed, progress)
+    return real_marks_of_folds([(fit, shoes)], *options)
+
+
+def real_marks_of_folds(
+    folds: Sequence[tuple[Fit, Shoes]],
+    groups: Groups | None,
+    cross_validate: bool,
+    radius_mm: float,
+    length_mm: float,
+    trials: float,
+    simulations: int,
+    seed: int,
+    progress: bool,
+) -> RealMarks:
+    """The same for folds of one dataset. A shoe is predicted by the first fit that held it out."""
+    radius_mm = require_number("radius_mm", radius_mm, *RADIUS_LIMITS_MM)
+    length_mm = require_number("length_mm", length_mm, *SOLE_LENGTHS_MM)
+    trials = require_number("trials", trials, 0.01, 20)
+    simulations = require_integer("simulations", simulations, BATCHES, MOST_SIMULATIONS)
+    seed = require_seed(seed)
+    fits: dict[str, Fit] = {}
+    named: dict[str, Shoe] = {}
+    for fit, some in folds:
+        check_fit_and_shoes(fit, some)
+        fit.warn_if_trained_on(some)
+        fits, named = dict.fromkeys(some.names, fit) | fits, named | {s.name: s for s in some}
+    shoes = Shoes(named.values(), folds[0][1].support)
+    treads = independent_mates(shoes, groups, progress)
+
+    cross_validate = cross_validate or any(fit.tread_effect is None for fit, _ in folds)
+    effect, effects = _effects(fits, shoes, treads, cross_validate, seed, progress)
+    check = _Check(
+        named, cell_size_mm(length_mm, shoes.shape), radius_mm, trials, simulations, seed
+    )
+    mates, controls = treads.mates, _controls(shoes, treads, seed)
+    both, places = mates + controls, by_shoe(mates + controls)
+    on_print = np.zeros((5, len(mates), BATCHES, len(ROWS)))
+    on_own = np.zeros((2, len(both), BATCHES, len(ROWS)))
+    work = tqdm(
+        by_shoe(mates).items(), "Calibrating", unit="shoe", mininterval=1, disable=not progress
+    )
+    for name, own in work:
+        on_print[:, own] = check.as_print(fits[name], [mates[i] for i in own], effects[name])
+        on_own[:, places[name]] = check.as_other(fits[name], [both[i] for i in places[name]])
+
+    def ratios(pairs: Sequence[Mates], observed: np.ndarray, predicted: np.ndarray) -> Ratios:
+        units = units_of([name for pair in pairs for name in pair[:2]], treads.group)
+        owners = units_of([pair.shoe for pair in pairs], {})
+        return Ratios.of_pairs(fit.model, observed, predicted, units.reshape(-1, 2), owners)
+
+    given, given_with, averaged, averaged_with = (
+        ratios(mates, on_print[0], x) for x in on_print[1:]
+    )
+    return RealMarks(
+        model=fit.model,
+        given=given,
+        given_with_effect=effect and given_with,
+        averaged=averaged,
+        averaged_with_effect=effect and averaged_with,
+        own_contact=ratios(mates, *on_own[:, : len(mates)]),
+        control=ratios(controls, *on_own[:, len(mates) :]) if controls else None,
+        effect=effect,
+        cross_validated=cross_validate,
+        shoes=tuple(name for name in shoes.names if name in places),
+        treads=len({treads.tread[name] for name in places}),
+        pairs=len(mates) // 2,
+        radius_mm=radius_mm,
+        length_mm=length_mm,
+        seed=seed,
+    )
+
+
+def _effects(
+    fits: Mapping[str, Fit],
+    shoes: Shoes,
+    treads: Treads,
+    cross_validate: bool,
+    seed: int,
+    progress: bool,
+) -> tuple[TreadEffect | None, Mapping[str, TreadEffect | None]]:
+    """The effect to quote, and the one to use for each shoe's prints."""
+    names = list(by_shoe(treads.mates))
+    if not cross_validate:
+        return fits[names[0]].tread_effect, {name: fits[name].tread_effect for name in names}
+    distances = Distances.of(fits, shoes, treads, seed, progress)
+    others = {one: distances.effect(seed, one) for one in {treads.tread[name] for name in names}}
+    if None in others.values():
+        warn("The treads are too few to check each with an effect estimated on the others.")
+        return None, dict.fromkeys(names)
+    return distances.effect(seed), {name: others[treads.tread[name]] for name in names}
+
+
+def _controls(shoes: Shoes, treads: Treads, seed: int) -> tuple[Mates, ...]:
+    """For each mate of a shoe, a random shoe of another tread, registered in the same way."""
+    rng, controls = np.random.default_rng(seed), []
+    tread, group = (units_of(shoes.names, labels) for labels in (treads.tread, treads.group))
+    patterns, marked = [Pattern(shoe.contact, shoes.support) for shoe in shoes], shoes.counts > 0
+    for name, mates in by_shoe(treads.mates).items():
+        own = shoes.names.index(name)
+        others = np.flatnonzero(marked & (tread != tread[own]) & (group != group[own]))
+        search = Search(patterns[own])
+        for other in rng.choice(others, min(len(mates), len(others)), replace=False):
+            found = search.on(patterns[other], refine_above=HOPELESS)
+            controls.append(Mates(shoes[other].name, name, *found).reversed())
+    return tuple(controls)
+
+
+@dataclass(frozen=True)
+class _Check:
+    """All the pairs that are registered on one shoe, with simulated shoes on its contact."""
+
+    shoes: Mapping[str, Shoe]
+    cell_mm: Points
+    radius_mm: float
+    trials: float
+    simulations: int
+    seed: int
+
+    @cached_property
+    def prints(self) -> dict[str, RealPrints]:
+        return {
+            name: RealPrints(streams(self.seed, shoe, 4)[3], points, self.cell_mm, self.radius_mm)
+            for name, shoe in self.shoes.items()
+            if len(points := shoe.accidentals)
+        }
+
+    def as_print(self, fit: Fit, pairs: list[Mates], effect: TreadEffect | None) -> np.ndarray:
+        """``[5, pairs, batches, rows]`` for the shoe's marks against the others.
+
+        Observed; predicted given the count, without and with the effect; and the same averaged.
+        """
+        shoe = self.shoes[pairs[0].shoe]
+        rng, sole = streams(self.seed, shoe, 3)[1], fit.sole(shoe.contact)
+        prints = self.prints[shoe.name]
+        others = [pair.carry(self.shoes[pair.other].accidentals) for pair in pairs]
+        found = np.zeros((5, len(pairs), BATCHES, len(ROWS)))
+        found[0] = np.array([prints.matched_by(other) for other in others])[:, None]
+
+        stated = np.array([len(other) for other in others])
+        soles = soles_a_batch(stated, self.simulations / _PAIRS_A_SHOE)
+        by_pair = np.repeat(np.eye(len(pairs)) / soles, soles, axis=0)
+        each = max(1, round(self.trials * _PRINTS_A_BATCH))
+        draws, discs = fit.parameters(), None
+        for batch in range(BATCHES):
+            drawn, weights = _crowded_counts(rng, fit.counts, -(-self.simulations // BATCHES))
+            counts = np.append(stated.repeat(soles), drawn)
+            laws = list(draw_laws(rng, fit.family, draws, sole, counts))
+            discs = discs or Discs(sole, laws, self.cell_mm, self.radius_mm)
+            marks, rows = prints.sample(rng, each)
+            factors = effect and np.array([_factor(rng, effect, x, fit.support) for x in marks])
+            chances = np.eye(len(ROWS))[rows].T @ discs.chances(rng, marks, laws, counts, factors)
+            found[1:3, :, batch] = (chances[..., : len(by_pair)] @ by_pair).swapaxes(1, 2) / each
+            found[3:5, :, batch] = (chances[..., len(by_pair) :] @ weights)[:, None] / each
+        return found
+
+    def as_other(self, fit: Fit, pairs: list[Mates]) -> np.ndarray:
+        """``[2, pairs, batches, rows]``, observed and predicted, for the others' marks on it."""
+        shoe = self.shoes[pairs[0].shoe]
+        rng, sole = streams(self.seed, shoe, 3)[2], fit.sole(shoe.contact)
+        prints = [self.prints[pair.other].carried(pair) for pair in pairs]
+        found = np.zeros((2, len(pairs), BATCHES, len(ROWS)))
+        found[0] = np.array([one.matched_by(shoe.accidentals) for one in prints])[:, None]
+
+        counts = np.full(-(-self.simulations // BATCHES), len(shoe.accidentals))
+        each, draws, discs = max(1, round(self.trials)), fit.parameters(), None
+        for batch in range(BATCHES):
+            laws = list(draw_laws(rng, fit.family, draws, sole, counts))
+            discs = discs or Discs(sole, laws, self.cell_mm, self.radius_mm)
+            chosen, rows = zip(*(one.sample(rng, each) for one in prints), strict=True)
+            chances = discs.chances(rng, np.concatenate(chosen), laws, counts)[0].mean(axis=1)
+            owners = np.repeat(np.arange(len(pairs)), list(map(len, rows)))
+            np.add.at(found[1, :, batch], (owners, np.concatenate(rows)), chances / each)
+        return found
+
+
+def _factor(
+    rng: np.random.Generator, effect: TreadEffect, marks: Points, support: np.ndarray
+) -> np.ndarray:
+    seen, draw = marks[~np.isnan(marks[:, 0])], int(rng.integers(len(effect)))
+    return np.exp(effect.log_factor(seen, support, draw)[support])
+
+
+def _crowded_counts(
+    rng: np.random.Generator, counts: CountDistribution, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Counts from strata that favour the crowded shoes, and weights that undo the favour."""
+    mean = counts.weights @ counts.rungs
+    favour = 1 + (np.minimum(counts.rungs, counts.largest) / mean) ** 2 / 2
+    totals = np.cumsum(counts.weights * favour)
+    rungs = np.searchsorted(totals / totals[-1], (np.arange(size) + rng.random(size)) / size)
+    return counts.around(rng, counts.rungs[rungs]), totals[-1] / favour[rungs] / size
+
+
+def _table(title: str, columns: Mapping[str, Ratios | None]) -> str:
+    lines = [[title], *([label] for label in LABELS)]
+    for name, ratios in columns.items():
+        if ratios is not None:
+            lines[0] += [name, "95% interval", "MC error"]
+            for line, ratio, interval, error in zip(
+                lines[1:], ratios.ratio, ratios.interval, ratios.monte_carlo_error, strict=True
+            ):
+                line += [figure(ratio, ".2f"), span(*interval), figure(error, ".2f")]
+    return aligned(lines)
