@@ -30,6 +30,7 @@ from .evaluation.hot_spots import with_tread_effect as with_tread_effect
 from .evaluation.score import Score as Score
 from .evaluation.score import score as score
 from .evaluation.simulation import simulate as simulate
+from .evidence.case import case as case
 from .evidence.likelihood_ratio import likelihood_ratio as likelihood_ratio
 from .evidence.match_probability import match_probability as match_probability
 from .evidence.rule import MatchRule as MatchRule
@@ -45,6 +46,7 @@ from .models import smoothing_prior as smoothing_prior
 from .models.loading import load_fit as load_fit
 from .models.loading import shipped_fit as shipped_fit
 from .report import plots as plots
+from .report.case_folder import write_case as write_case
 from .report.html import write_report as write_report
 from .scans.alignment.align import align as align
 from .scans.alignment.result import Alignment as Alignment

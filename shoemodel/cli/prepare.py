@@ -27,9 +27,6 @@ _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".xlsm", ".ods", ".gz")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    def one_of(name: str) -> str:
-        return "|".join(CHOICES[name])
-
     add = parser.add_argument
     add("scan", metavar="SCAN", type=Path, help="an image of the print, or a manifest")
     add("-o", "--output", metavar="DIR", type=Path, required=True, help="the folder to write")
@@ -40,9 +37,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a table with x and y; a file from ImageJ, QuPath, napari, labelme, VIA or CVAT; or "
         "a copy of the scan with coloured dots painted on it",
     )
+    add_sole_flags(parser)
+
+    add = parser.add_argument_group("length (default: a believable resolution tag)").add_argument
+    add("--length-mm", metavar="L", help="the sole's length from heel to toe")
+    add("--ppi", metavar="N", help="the scan's pixels an inch")
+
+    add_mark_flags(parser)
+
+
+def add_sole_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add(
         "--foot",
-        metavar=one_of("foot"),
+        metavar=_one_of("foot"),
         help="whose print this is, as it would look on the ground (required)",
     )
     add(
@@ -56,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--toe", metavar="X,Y", help="the tip of the toe; goes with --heel")
     add("--crop", metavar="LEFT,TOP,RIGHT,BOTTOM", help="use only this part of the scan")
     add("--mask", metavar="IMAGE", help="an image of the scan's size, black over the part to use")
-    add("--ink", metavar=one_of("ink"), help="the print's tone against its ground, if misjudged")
+    add("--ink", metavar=_one_of("ink"), help="the print's tone against its ground, if misjudged")
 
     add = parser.add_argument_group("if the contact is too thin or too full").add_argument
     add(
@@ -65,25 +73,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"the share of full ink that makes contact; lower takes more (default: {THRESHOLD})",
     )
 
-    add = parser.add_argument_group("length (default: a believable resolution tag)").add_argument
-    add("--length-mm", metavar="L", help="the sole's length from heel to toe")
-    add("--ppi", metavar="N", help="the scan's pixels an inch")
 
-    add = parser.add_argument_group("if the marks can be read in more than one way").add_argument
-    add("--marks-unit", metavar=one_of("marks_unit"), help="their unit (default: pixels)")
-    add("--marks-columns", metavar="X,Y", help="the names of the x and y columns")
+def add_mark_flags(
+    parser: argparse.ArgumentParser, whose: str = "the marks", prefix: str = ""
+) -> None:
+    add = parser.add_argument_group(f"if {whose} can be read in more than one way").add_argument
+    add(f"--{prefix}marks-unit", metavar=_one_of("marks_unit"), help="their unit (default: pixels)")
+    add(f"--{prefix}marks-columns", metavar="X,Y", help="the names of the x and y columns")
     add(
-        "--marks-orientation",
-        metavar=one_of("marks_orientation"),
+        f"--{prefix}marks-orientation",
+        metavar=_one_of("marks_orientation"),
         help="whether they were made after or before the scan's EXIF orientation was applied",
     )
-    add("--y-up", action="store_true", help="they count y from the bottom")
+    add(f"--{prefix}y-up", action="store_true", help="they count y from the bottom")
     add(
-        "--label",
+        f"--{prefix}label",
         metavar="VALUE[,VALUE]",
         help="which rows to take: VALUE, COLUMN=VALUE, COLUMN!=VALUE or COLUMN=all; for boxes, "
         "box=top-left, box=bottom-left or box=centre",
     )
+
+
+def _one_of(name: str) -> str:
+    return "|".join(CHOICES[name])
 
 
 def run(args: argparse.Namespace) -> None:

@@ -6,38 +6,36 @@ shoe may have more. The result is not the chance that any particular shoe made t
 examples:
   shoemodel rmp print/contact.png print/marks.csv --report report.html
   shoemodel rmp print/contact.png print/marks.csv --fit fit.nc --count 30 --missing 1
-  shoemodel rmp print/contact.png print/marks.csv --suspect suspect/marks.csv \\
-      --position-error-mm 1 --detection-rate 0.3 --spurious-marks 0.5
+  shoemodel rmp print/contact.png print/marks.csv --suspect suspect/marks.csv
 """
 
 import argparse
-import os
 import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from shoemodel.cli.evidence import (
+    RATES,
+    add_evidence_flags,
+    chosen_fits,
+    chosen_rule,
+    limit_blas_threads,
+)
 from shoemodel.data.files.atomic import check_writable
 from shoemodel.errors import InputError, ShoemodelWarning, warn
-from shoemodel.models.registry import SHIPPED
 
 if TYPE_CHECKING:
     from shoemodel.data.shoes import Print
     from shoemodel.inference.fit import Fit
-
-_RATES = ("position_error_mm", "detection_rate", "spurious_marks")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("contact", metavar="CONTACT", help="grid image, 100 by 200, toe up, contact black")
     add("marks", metavar="MARKS", help="table of x,y in grid coordinates, y upward; at most 500")
-    source = parser.add_mutually_exclusive_group().add_argument
-    source("--fit", metavar="FIT.nc", help="default: both shipped fits; the cautious figure leads")
-    source("--model", choices=SHIPPED, help="use only this shipped fit")
     add("--label", metavar="VALUE[,VALUE]", help="which rows of MARKS to take, as for prepare")
-    add("--radius-mm", type=float, default=3.0, metavar="R", help="up to 30 (default: 3)")
     add(
         "--length-mm",
         type=float,
@@ -45,19 +43,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the sole's length (default: that in print.json beside contact.png, or else 300)",
     )
     add(
-        "--count",
-        type=int,
-        metavar="N",
-        help="the other shoe has exactly N accidentals (default: average over the fit's counts)",
-    )
-    add("--missing", type=int, default=0, metavar="N", help="up to N marks may go unpaired")
-    add(
         "--visible",
         metavar="MASK",
         help="grid image, black where a partial print shows (default: any visible.png beside "
         "contact.png)",
     )
-    add("--seed", type=int, default=0, metavar="N", help="default: 0")
     add("--report", metavar="HTML", help="also write a self-contained report")
     add(
         "--method",
@@ -67,46 +57,38 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--simulations", type=int, metavar="N", help="shoes for monte-carlo (default: 10000)")
 
-    add = parser.add_argument_group(
-        "the examiner's factors, which multiply the result"
-    ).add_argument
-    add("--class-probability", type=float, metavar="P", help="of the same pattern and size")
-    add("--wear-probability", type=float, metavar="P", help="of the same wear, given the class")
-
-    add = parser.add_argument_group(
-        "likelihood ratio", "Give all four. MARKS must then hold every mark seen on the print."
-    ).add_argument
+    add = add_evidence_flags(parser).add_argument
     add("--suspect", metavar="TABLE", help="x,y of all the suspect shoe's accidentals, in the grid")
     add("--suspect-label", metavar="VALUE[,VALUE]", help="which of its rows to take")
-    add("--position-error-mm", type=float, metavar="SD", help="a mark's sd along each axis")
-    add("--detection-rate", type=float, metavar="P", help="the chance that an accidental shows")
-    add("--spurious-marks", type=float, metavar="MEAN", help="expected marks with no accidental")
+    add(
+        "--shared-error",
+        action=argparse.BooleanOptionalAction,
+        help="the marks may all be out of alignment together (default: yes, unless all three "
+        "rates are stated)",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
     _check_flags(args)
-    # The sampler has its own threads, and OpenBLAS's would spin against them. NumPy reads this
-    # when it is first imported.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    limit_blas_threads()
 
     from shoemodel.cli.output import emit, say
     from shoemodel.evidence.likelihood_ratio import likelihood_ratio
     from shoemodel.evidence.match_probability import SIMULATIONS, match_probability
-    from shoemodel.evidence.rule import MatchRule
 
-    rule = MatchRule(args.radius_mm, args.missing)
-    fits = _fits(args)
+    rule, fits = chosen_rule(args), chosen_fits(args)
     scene_print, suspect = _prints(args, fits[0])
     _check_print(args, fits, scene_print)
     ratio = None
     if suspect:
-        options = {name: getattr(args, name) for name in (*_RATES, "count", "seed")}
+        options = {name: getattr(args, name) for name in (*RATES, "shared_error", "count", "seed")}
         ratio = likelihood_ratio(fits, scene_print, suspect, **options)
     asked = ("count", "class_probability", "wear_probability", "method", "seed")
     result = match_probability(
         fits,
         scene_print,
         rule,
+        suspect=suspect,
         simulations=SIMULATIONS if args.simulations is None else args.simulations,
         **{name: getattr(args, name) for name in asked},
     )
@@ -119,7 +101,7 @@ def run(args: argparse.Namespace) -> None:
     if args.report:
         from shoemodel.report.html import write_report
 
-        say("Computing the sensitivity to radius and count for the report.")
+        say("Computing the sensitivity to each choice for the report.")
         write_report(result, args.report, likelihood_ratio=ratio)
         output["report"] = args.report
         say(f"Wrote {args.report}.")
@@ -127,15 +109,10 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check_flags(args: argparse.Namespace) -> None:
-    names = ("suspect", *_RATES)
-    absent = [f"--{name.replace('_', '-')}" for name in names if getattr(args, name) is None]
-    if 0 < len(absent) < len(names):
-        raise InputError(
-            f"A likelihood ratio also needs {', '.join(absent)}. They depend on the case, so they "
-            "have no defaults."
-        )
-    if args.suspect_label and not args.suspect:
-        raise InputError("--suspect-label applies only to --suspect. Add that, or drop it.")
+    for name in (*RATES, "shared_error", "suspect_label"):
+        if getattr(args, name) is not None and not args.suspect:
+            flag = f"--{name.replace('_', '-')}"
+            raise InputError(f"{flag} is for a likelihood ratio, which also needs --suspect.")
     if args.simulations is not None and args.method != "monte-carlo":
         raise InputError(
             "--simulations applies only to --method monte-carlo. Add that, or drop it."
@@ -145,15 +122,6 @@ def _check_flags(args: argparse.Namespace) -> None:
         inputs = (args.contact, args.marks, args.fit, args.visible, args.suspect)
         if any(path and Path(path).resolve() == target for path in inputs):
             raise InputError(f"{args.report}: is also an input. Give the report another name.")
-
-
-def _fits(args: argparse.Namespace) -> list["Fit"]:
-    from shoemodel.models.loading import load_fit, shipped_fit
-
-    if args.fit is not None:
-        return [load_fit(args.fit)]
-    models = [args.model] if args.model else SHIPPED
-    return [shipped_fit(model) for model in models]
 
 
 def _prints(args: argparse.Namespace, fit: "Fit") -> tuple["Print", "Print | None"]:

@@ -31,6 +31,7 @@ class Densities(NamedTuple):
     same_se: float = 0.0
     other: Average | None = None
     likely_pairs: float | None = None
+    log10_without_tread_effect: float | None = None  # the ratio, unless the effort was rough
 
     @property
     def log10_ratio(self) -> float | None:
@@ -61,12 +62,15 @@ class Comparison:
         if not assumed.leaves_unknowns:
             return self._with_stated_rates(scene, effort)
         uncertain = UncertainPrint(self.fit, scene, assumed)
-        same = uncertain.weigh(self.accidentals, self.seed, runs=RUNS if effort.interval else 2)
+        runs = RUNS if effort.interval else 2
+        plain = same = uncertain.weigh(self.accidentals, self.seed, runs=runs)
         if same.log10 == -math.inf:
             return Densities("impossible")
         pairs = float(same.weights @ (same.explanations.sources >= 0).sum(axis=1))
         other = uncertain.other_shoe(self.seed, effort)
-        return Densities("estimate", same.log10, same.se, other, pairs)
+        if self.fit.tread_effect is not None and effort.interval:
+            plain = uncertain.weigh(self.accidentals, self.seed, hot_spots=False, runs=runs)
+        return Densities("estimate", same.log10, same.se, other, pairs, plain.log10 - other.value)
 
     def assuming(self, **changes: object) -> "Comparison":
         return replace(self, assumed=replace(self.assumed, **changes))  # type: ignore[arg-type]
@@ -82,11 +86,15 @@ class Comparison:
             )
         if same == -math.inf:
             return Densities("impossible")
-        posterior = PosteriorOnSole(fit, scene.sole)
+        posterior = PosteriorOnSole(fit, scene.sole, self.accidentals)
         event = MarksEvent.of(scene.marks, observation, fit.family.reach, posterior.leaning)
         counts = fit.counts if assumed.count is None else assumed.count
-        other = average(event, posterior, counts, self.seed, effort)
-        return Densities("estimate" if exact else "lower-bound", same / LN10, 0.0, other)
+        plain = other = average(event, posterior, counts, self.seed, effort)
+        if fit.tread_effect is not None and effort.interval:
+            independent = PosteriorOnSole(fit, scene.sole)
+            plain = average(event, independent, counts, self.seed, effort._replace(interval=False))
+        kind: RatioKind = "estimate" if exact else "lower-bound"
+        return Densities(kind, same / LN10, 0.0, other, None, same / LN10 - plain.value)
 
 
 def observation_of(

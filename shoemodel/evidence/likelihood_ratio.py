@@ -90,11 +90,13 @@ def _estimate(comparison: Comparison, suspect: Suspect, placements: int) -> Like
         cautions.append("Some of the suspect's accidentals are duplicates. Remove any repeat.")
 
     found = comparison.densities(Effort())
-    log10_lr = se = interval = None
+    log10_lr = se = interval = without = None
     if other := found.other:
         same = found.same - math.log10(placements)
         log10_lr, se = same - other.value, math.hypot(found.same_se, other.se)
         interval = other.interval and (same - other.interval[1], same - other.interval[0])
+        assert found.log10_without_tread_effect is not None
+        without = found.log10_without_tread_effect - math.log10(placements)
         averaged = assumed.count is None and not assumed.leaves_unknowns
         cautions += cautions_about(other, fit.counts if averaged else None)
     if found.same_se > _NOTABLE_SE:
@@ -115,6 +117,8 @@ def _estimate(comparison: Comparison, suspect: Suspect, placements: int) -> Like
         shared_error=bool(assumed.shared_error),
         alignment_error_mm=assumed.alignment_error_mm,
         placements=placements,
+        tread_effect=fit.tread_effect is not None,
+        log10_without_tread_effect=without,
         likely_pairs=found.likely_pairs,
         count=assumed.count,
         seed=comparison.seed,

@@ -108,9 +108,20 @@ def _under_each(questions: list[MatchProbability], effort: Effort) -> MatchProba
         # One model samples while another compiles. A thread cannot be interrupted, so plain
         # Monte Carlo, which may run for hours, stays in this one.
         each: Any = pool.map if all(one.method == "importance" for one in questions) else map
-        others = each(lambda question: _estimate(question, effort), questions[1:])
-        results = [_estimate(questions[0], effort), *others]
+        others = each(lambda question: _with_and_without(question, effort), questions[1:])
+        results = [_with_and_without(questions[0], effort), *others]
     return MatchProbability.most_cautious(map(_at_every_placement, results))
+
+
+def _with_and_without(question: MatchProbability, effort: Effort) -> MatchProbability:
+    """The estimate, and unless it is a rough one, the figure without the tread's hot spots."""
+    plain = result = _estimate(question, effort)
+    if question.fit.tread_effect is not None:
+        if not effort.interval:
+            return result
+        without = replace(question, fit=replace(question.fit, tread_effect=None))
+        plain = _estimate(without, effort._replace(interval=False))
+    return replace(result, log10_without_tread_effect=plain.log10_rmp)
 
 
 def _at_every_placement(result: MatchProbability) -> MatchProbability:
@@ -168,7 +179,7 @@ def _by_importance(
     discs = _without_slack(question, scene, rule, counts)
 
     def on(sole: Sole, effort: Effort) -> tuple[MatchEvent, Average]:
-        posterior = PosteriorOnSole(fit, sole)
+        posterior = PosteriorOnSole(fit, sole, scene.marks)
         fixed = count is not None or posterior.reads_count  # then each sampled shoe has its own
         event = MatchEvent.of(
             scene.marks, scene.cell_mm, discs, count_is_fixed=fixed, leaning=posterior.leaning
@@ -215,7 +226,7 @@ def _without_slack(
     """A rule for a fixed print that is met at least as often."""
     if not rule.has_slack:
         return rule
-    posterior, cell_mm = PosteriorOnSole(question.fit, scene.sole), scene.cell_mm
+    posterior, cell_mm = PosteriorOnSole(question.fit, scene.sole, scene.marks), scene.cell_mm
     density = MarkDensity.of(posterior, np.zeros(1), cell_mm)
     density = replace(density, floor=density.floor / 1000)
     radius = equivalent_radius(scene.marks * cell_mm, rule, density, cell_mm, counts, question.seed)
@@ -256,7 +267,7 @@ def _count_matches(question: MatchProbability, scene: Scene) -> int:
     marks_mm, rng, hits = scene.marks * scene.cell_mm, np.random.default_rng(question.seed), 0
     marks_mm.flags.writeable = False
     counts = fit.counts.sample(rng, shoes) if count is None else np.full(shoes, count)
-    for shoe in fit.simulate(rng, scene.sole, counts):
+    for shoe in fit.simulate(rng, scene.sole, counts, seen=scene.marks):
         verdict = question.rule(marks_mm, shoe * scene.cell_mm)
         if not isinstance(verdict, bool | np.bool_):
             raise InputError(f"The match rule returned {verdict!r}; return True or False.")

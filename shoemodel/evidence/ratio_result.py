@@ -7,7 +7,7 @@ from typing import Any
 from shoemodel.evidence.comparison import Comparison, RatioKind
 from shoemodel.evidence.importance.average import INTERVAL_PROBABILITY
 from shoemodel.evidence.unknowns.variation import learnt
-from shoemodel.evidence.wording import counted, in_words, scientific
+from shoemodel.evidence.wording import about_tread_effect, counted, in_words, scientific
 
 _LEARNT = "unknown, integrated over"
 
@@ -38,6 +38,8 @@ class LikelihoodRatio:
     shared_error: bool = False
     alignment_error_mm: float = 0.0
     placements: int = 1  # on a repeating tread; the ratio has been divided by their number
+    tread_effect: bool = False  # whether the hot spots that a tread shares were allowed for
+    log10_without_tread_effect: float | None = None
     likely_pairs: float | None = None  # marks that are its accidentals, if the shoe left them
     beside: tuple["LikelihoodRatio", ...] = ()
     comparison: Comparison | None = field(default=None, repr=False, compare=False)
@@ -109,6 +111,8 @@ class LikelihoodRatio:
         rows["Shared error"] = _LEARNT if self.shared_error else "taken to be none"
         if self.alignment_error_mm:
             rows["Shared error"] += f", and widened by {self.alignment_error_mm:.2g} mm"
+        without = self.log10_without_tread_effect
+        rows["Tread's hot spots"] = about_tread_effect(self.tread_effect, without)
         if self.placements > 1:
             rows["Placements"] = f"{self.placements} fit the tread, and divide the ratio"
         return rows

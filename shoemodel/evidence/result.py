@@ -12,11 +12,17 @@ from shoemodel.data.shoes import Print
 from shoemodel.evidence.correspondence import Correspondence
 from shoemodel.evidence.importance.average import INTERVAL_PROBABILITY
 from shoemodel.evidence.rule import MatchRule, Rule
-from shoemodel.evidence.wording import counted, merged_warnings, one_in, scientific
+from shoemodel.evidence.wording import (
+    about_tread_effect,
+    counted,
+    merged_warnings,
+    one_in,
+    scientific,
+)
 from shoemodel.inference.fit import Fit
 
 Kind = Literal["estimate", "upper-bound", "impossible"]
-_PROBABILITIES = ("log10_rmp", "log10_if_hidden_is_bare")
+_PROBABILITIES = ("log10_rmp", "log10_if_hidden_is_bare", "log10_without_tread_effect")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -48,6 +54,7 @@ class MatchProbability:
     log10_draws_se: float | None = None
     log10_interval: tuple[float, float] | None = None
     log10_if_hidden_is_bare: float | None = None  # for a partial print: no contact out of view
+    log10_without_tread_effect: float | None = None  # as if tread-mates shared no hot spots
     effective_shoes: float | None = None  # how many training shoes' counts carry the answer
     simulations: int = 0
     hits: int | None = None
@@ -146,6 +153,12 @@ class MatchProbability:
         return words
 
     @property
+    def tread_effect_in_words(self) -> str:
+        return about_tread_effect(
+            self.fit.tread_effect is not None, self.log10_without_tread_effect
+        )
+
+    @property
     def count_in_words(self) -> str:
         if self.count is None:
             return f"averaged over the counts of the fit's {counted(self.fit.counts.size, 'shoe')}"
@@ -171,7 +184,7 @@ class MatchProbability:
         copied = (
             "log10_rmp log10_rmp_se kind reason log10_interval log10_draws_se class_probability "
             "wear_probability log10_combined log10_if_hidden_is_bare effective_shoes count "
-            "length_mm method simulations hits seed placements"
+            "length_mm method simulations hits seed placements log10_without_tread_effect"
         )
         return {
             **(self.correspondence.to_dict() if self.correspondence else {}),
@@ -179,6 +192,7 @@ class MatchProbability:
             "rmp": self.probability,
             "interval_probability": INTERVAL_PROBABILITY,
             "model": self.fit.model,
+            "tread_effect": self.tread_effect_in_words,
             "marks": len(self.scene_print.marks),
             "radius_mm": rule and rule.radius_mm,
             "missing": rule and rule.missing,
@@ -226,6 +240,7 @@ class MatchProbability:
             )
         rows |= {
             "Model": self.fit.model,
+            "Tread's hot spots": self.tread_effect_in_words,
             "Marks": f"{len(self.scene_print.marks)}",
             "Rule": self.rule_in_words,
             "Accidentals a shoe": self.count_in_words,

@@ -46,3 +46,11 @@ def merged_warnings(by_model: Sequence[tuple[str, Sequence[str]]]) -> tuple[str,
             for text in own
         )
     )
+
+
+def about_tread_effect(allowed_for: bool, log10_without: float | None) -> str:
+    if not allowed_for:
+        return "not allowed for, since the fit has no tread effect; that overstates the evidence"
+    return "allowed for" + (
+        "" if log10_without is None else f"; without them, {scientific(log10_without)}"
+    )

@@ -18,6 +18,7 @@ CHOICES = {
     "marks_unit": ("px", *MM_PER_UNIT),
     "marks_orientation": ("shown", "stored"),
 }
+MARK_OPTIONS = ("marks_unit", "marks_columns", "marks_orientation", "y_up", "label")
 _RANGES = {"length_mm": SOLE_LENGTHS_MM, "ppi": (10.0, 20_000.0), "threshold": (0.05, 0.95)}
 _SYNONYMS = {"l": "left", "r": "right", "in": "inch", "pixel": "px", "pixels": "px"}
 _YES_OR_NO = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}

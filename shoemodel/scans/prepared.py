@@ -40,6 +40,12 @@ class PreparedPrint(Print):
         """The 3 by 3 matrix from the scan's ``(x, y, 1)``, y down, to the grid's."""
         return np.array(self.record["transform"])
 
+    def with_warnings(self, texts: Iterable[str]) -> "PreparedPrint":
+        """With its warnings in other words."""
+        own = Print(self.contact, self.marks, self.length_mm, self.visible, self.sources, texts)
+        record = self.record | {"warnings": list(own.warnings)}
+        return PreparedPrint(own, record, self.overlay, self._inputs)
+
     def to_grid(self, points: ArrayLike) -> Points:
         """Grid coordinates of ``(x, y)`` pixels of the scan."""
         return apply(self.transform, as_points(points, "The points"))
@@ -62,13 +68,13 @@ class PreparedPrint(Print):
         return self.overlay
 
 
-def check_folder(path: PathLike, inputs: Iterable[Path]) -> Path:
+def check_folder(path: PathLike, inputs: Iterable[Path], names: Iterable[str] = FILES) -> Path:
     """Refuse a folder that cannot be written, or in which an input would be overwritten."""
     folder = Path(path)
     if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder}: is a file. Name a folder for the print.")
+        raise InputError(f"{folder}: is a file. Name a folder to write.")
     sources = [source for source in inputs if source.exists()]
-    for target in (check_writable(folder / name) for name in FILES):
+    for target in (check_writable(folder / name) for name in names):
         if target.exists() and any(target.samefile(source) for source in sources):
             raise InputError(f"{target}: is an input, and would be overwritten. Choose another -o.")
     return folder

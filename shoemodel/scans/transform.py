@@ -14,8 +14,11 @@ _SAMPLES = 4  # a side of each cell
 
 
 def apply(matrix: np.ndarray, points: Points) -> Points:
-    """Send ``(x, y)`` points through a 3 by 3 affine matrix."""
-    return points @ matrix[:2, :2].T + matrix[:2, 2]
+    """Send ``(x, y)`` points through a 3 by 3 matrix. Past its horizon, they go far off."""
+    moved = points @ matrix[:2, :2].T + matrix[:2, 2]
+    if len(matrix) == 2 or np.allclose(matrix[2], [0, 0, 1], rtol=0, atol=1e-12):
+        return moved
+    return moved / np.maximum(points @ matrix[2, :2] + matrix[2, 2], 1e-9)[..., None]
 
 
 def from_ends(heel: Floats, toe: Floats, mirror: bool) -> Floats:

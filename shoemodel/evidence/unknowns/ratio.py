@@ -67,12 +67,14 @@ class UncertainPrint:
         self,
         accidentals: Points,
         seed: int,
-        hot_spots: np.ndarray | None = None,
+        hot_spots: bool = True,
         runs: int = RUNS,
     ) -> Weighed:
-        """``hot_spots`` multiplies each cell's accidentals on any shoe of this tread."""
+        """With ``hot_spots``, the accidentals say where any shoe of the tread has more."""
         rng, marks, shared = np.random.default_rng(seed), self.scene.marks, self._shared
-        density = self._density if hot_spots is None else self._density.times(hot_spots)
+        density, effect = self._density, self.fit.tread_effect
+        if hot_spots and effect is not None:
+            density = density.times(np.exp(effect.log_factor(accidentals, self.fit.support)))
         given = shared.given_contact(density, self._errors, rng)
         shifts = self.shared_mm[:2] if shared.size else np.zeros(2)
         in_view = self._observation(np.hypot(self._errors.typical, shifts)).in_view(accidentals)

@@ -3,7 +3,8 @@
 import hashlib
 import re
 from collections.abc import Sequence
-from importlib import metadata, resources
+from importlib import metadata
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -13,10 +14,22 @@ from shoemodel._version import __version__
 from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
 from shoemodel.errors import InputError
 from shoemodel.evidence import sensitivity, wording
+from shoemodel.evidence.assumptions import RATES
+from shoemodel.evidence.case_result import Case
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule
 from shoemodel.report.html import pictures
+
+_OF_A_PRINT = "Random match probability of a shoeprint's marks"
+_AGAINST_A_SHOE = "A shoeprint's marks against a suspect's shoe"
+_ASSUMPTIONS = {
+    "position_error_mm": ("Position error", " mm"),
+    "detection_rate": ("Detection rate", ""),
+    "spurious_marks": ("Spurious marks expected", ""),
+    "count": ("The other shoe's accidentals", ""),
+    "shared_error": ("Error that all marks share", ""),
+}
 
 
 def write_report(
@@ -29,37 +42,94 @@ def write_report(
     """Write one self-contained HTML file on a result of ``match_probability``.
 
     ``beside`` holds other models' results for the same print; the largest of all leads. The
-    probability is found again at about ten other radii and counts, which takes longer than the
-    result did.
+    probability is found again at about ten other radii and counts, and a likelihood ratio under a
+    dozen other assumptions, which takes longer than the results did.
     """
     if not all(isinstance(each, MatchProbability) for each in (result, *beside)):
         raise InputError("A report needs results of match_probability, then the file's name.")
     check_writable(path)
-    result = MatchProbability.most_cautious([result, *beside])
-    by_radius, by_count = sensitivity.by_radius(result), sensitivity.by_count(result)
-    page = _template().render(
-        result=result,
-        fit=result.fit,
-        marks=result.scene_print.marks,
-        rule=result.rule if type(result.rule) is MatchRule else None,
-        ratio=likelihood_ratio,
-        cautions=_cautions(result, likelihood_ratio),
-        by_radius=by_radius,
-        by_count=by_count,
-        print_picture=pictures.print_picture(result),
-        sensitivity_picture=pictures.sensitivity_picture(result, by_radius, by_count),
-        hashes=_hashes(result, likelihood_ratio),
-        options=_options(result, likelihood_ratio),
-        version=__version__,
-        libraries={name: metadata.version(name) for name in ("numpy", "scipy", "jax")},
-    )
+    page = _render(MatchProbability.most_cautious([result, *beside]), likelihood_ratio, None)
     with atomic_file(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _template() -> jinja2.Template:
+def render_case(case: Case) -> str:
+    if case.match is not None:
+        return _render(case.match, case.likelihood_ratio, case)
+    return _template("unplaced.html").render(
+        title=_AGAINST_A_SHOE,
+        cautions=case.warnings,
+        hashes=case.sources.items(),
+        version=__version__,
+        **_about_case(case),
+    )
+
+
+def _render(result: MatchProbability, ratio: LikelihoodRatio | None, case: Case | None) -> str:
+    if result.correspondence is None and ratio and ratio.comparison:
+        result = result.against(ratio.comparison.accidentals)
+    found = result.correspondence
+    values: dict[str, Any] = {
+        "title": _AGAINST_A_SHOE if found else _OF_A_PRINT,
+        "result": result,
+        "fit": result.fit,
+        "marks": result.scene_print.marks,
+        "rule": result.rule if type(result.rule) is MatchRule else None,
+        "has_probability": not result.suspect_fails_rule,
+        "found": found,
+        "ratio": ratio,
+        "case": None,
+        "cautions": _cautions(result, ratio),
+        "hashes": _hashes(result, ratio),
+        "options": _options(result, ratio),
+        "version": __version__,
+        "libraries": {name: metadata.version(name) for name in ("numpy", "scipy", "jax")},
+    }
+    if not result.suspect_fails_rule:
+        by_radius, by_count = sensitivity.by_radius(result), sensitivity.by_count(result)
+        values |= {
+            "by_radius": by_radius,
+            "by_count": by_count,
+            "print_picture": pictures.print_picture(result),
+            "sensitivity_picture": pictures.sensitivity_picture(result, by_radius, by_count),
+        }
+    if found:
+        values["pairing_picture"] = pictures.pairing_picture(result, case.shown if case else None)
+        values["unpaired"] = (np.setdiff1d(range(len(found.marks)), found.pairs[:, 0]) + 1).tolist()
+    if ratio:
+        values["by_assumption"] = _by_assumption(ratio)
+    return _template("report.html").render(values | (_about_case(case) if case else {}))
+
+
+def _about_case(case: Case) -> dict[str, Any]:
+    # Landmarks are in their file, or in case.json.
+    options = {name: value for name, value in case.options.items() if name != "landmarks"}
+    overlay = pictures.png_url(case.alignment.overlay)
+    return {"case": case, "overlay_picture": overlay, "options": _as_flags(options)}
+
+
+def _by_assumption(ratio: LikelihoodRatio) -> dict[str, list[tuple[str, float | None]]]:
+    table: dict[str, list[tuple[str, float | None]]] = {}
+    for name, value, log10 in sensitivity.by_assumption(ratio):
+        heading, unit = _ASSUMPTIONS[name]
+        words = "integrated over" if value is None else f"{value:g}{unit}"
+        if name == "shared_error":
+            words = "integrated over" if value else "none"
+        table.setdefault(heading, []).append((words, log10))
+    if table and ratio.tread_effect:
+        table["Tread's hot spots"] = [("none", ratio.log10_without_tread_effect)]
+    if table and ratio.beside:
+        table["Model"] = [(other.model, other.log10_lr) for other in ratio.beside]
+    return table
+
+
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters |= {
         "powers": _powers,
@@ -67,8 +137,7 @@ def _template() -> jinja2.Template:
         "one_in": lambda log10: _powers(wording.one_in(log10)),
         "counted": wording.counted,
     }
-    source = resources.files("shoemodel.report.html") / "report.html"
-    return environment.from_string(source.read_text(encoding="utf-8"))
+    return environment.get_template(name)
 
 
 def _powers(text: str) -> Markup:
@@ -114,7 +183,17 @@ def _options(result: MatchProbability, ratio: LikelihoodRatio | None) -> list[st
     if result.hits is not None:
         names += ["method", "simulations"]
     options = {name: values[name] for name in (*names, "seed")}
+    options |= {name: values[name] or None for name in ("slack_mm", "slack_degrees")}
     if ratio:
-        rates = ("position_error_mm", "detection_rate", "spurious_marks")
-        options |= {name: getattr(ratio, name) for name in rates}
-    return [f"--{name.replace('_', '-')} {v}" for name, v in options.items() if v is not None]
+        options |= {name: getattr(ratio, name) for name in RATES}
+        if ratio.shared_error == all(options[name] is not None for name in RATES):
+            options["shared_error" if ratio.shared_error else "no_shared_error"] = True
+    return _as_flags(options)
+
+
+def _as_flags(options: dict[str, Any]) -> list[str]:
+    def flag(name: str, value: Any) -> str:
+        text = ",".join(map(str, value)) if isinstance(value, list | tuple) else value
+        return f"--{name.replace('_', '-')}" + ("" if value is True else f" {text}")
+
+    return [flag(name, value) for name, value in options.items() if value is not None]

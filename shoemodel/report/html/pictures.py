@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from matplotlib.patches import Ellipse
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from shoemodel.data.frame import cell_size_mm
+from shoemodel.data.frame import Mask, cell_size_mm
+from shoemodel.data.shoes import Print
 from shoemodel.errors import ConvergenceWarning
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule
@@ -39,6 +41,30 @@ def print_picture(result: MatchProbability) -> str:
     for ax in (left, right):
         _draw_marks(ax, result, numbered=ax is left)
     return _data_url(figure)
+
+
+def pairing_picture(result: MatchProbability, shown: Mask | None) -> str:
+    """The suspect's accidentals and the print's marks, on the contact surface."""
+    found, scene_print = result.correspondence, result.scene_print
+    assert found is not None
+    figure = Figure(figsize=(3.3, 7.0), layout="constrained")
+    ax = plots.sole(scene_print, np.empty((0, 2)), ax=figure.subplots())
+    if shown is not None:
+        hidden = np.ma.masked_array(np.zeros(shown.shape), shown)
+        canvas.show_cells(ax, hidden, cmap="Greys", vmin=0, vmax=1, alpha=0.6)
+        hatch = ax.contourf(~shown, [0.5, 1.5], colors="none", hatches=["///"], origin="lower")
+        hatch.set(edgecolor="#BBBBBB", linewidth=0.5)
+    cross = {"marker": "x", "s": 16, "c": canvas.BLUE, "lw": 1.0, "zorder": 3.8}
+    ax.scatter(*found.accidentals.T, label="shoe's accidental", **cross)  # type: ignore[arg-type,misc]
+    placed = Print(scene_print.contact, found.marks, scene_print.length_mm)
+    _draw_marks(ax, replace(result, scene_print=placed), numbered=True)
+    ax.scatter([], [], s=9, c=canvas.VERMILION, label="print's mark")
+    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=8)
+    return _data_url(figure)
+
+
+def png_url(content: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(content).decode()
 
 
 def sensitivity_picture(
@@ -110,4 +136,4 @@ def _draw_trend(
 def _data_url(figure: Figure) -> str:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=170, bbox_inches="tight", metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    return png_url(image.getvalue())

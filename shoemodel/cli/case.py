@@ -1,0 +1,84 @@
+"""Weigh a crime-scene print against a suspect's shoe, from two pictures to one report.
+
+  shoemodel case scene.jpg impression.tif --marks scene.csv --shoe-marks shoe.csv \\
+      --foot left -o case
+
+The contact surface, the frame and the length come from the test impression. The scene print is
+placed on it by its tread, and gives only its marks and the part that it shows. DIR gets
+report.html, case.json, the alignment's overlay.png, and the impression in the frame. A print that
+cannot be placed gets a report that says why, and no figure.
+
+--foot, --mirrored and the flags about the sole and its contact are about the impression.
+"""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+
+from shoemodel.cli.align import add_alignment_flags, alignment_keywords
+from shoemodel.cli.evidence import (
+    RATES,
+    add_evidence_flags,
+    chosen_fits,
+    chosen_rule,
+    limit_blas_threads,
+)
+from shoemodel.cli.output import emit, say
+from shoemodel.cli.prepare import add_mark_flags, add_sole_flags
+from shoemodel.errors import InputError
+from shoemodel.scans.options import MARK_OPTIONS, Options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("scene", metavar="SCENE", type=Path, help="a picture of the scene print")
+    add("impression", metavar="IMPRESSION", type=Path, help="a clean print of the suspect's shoe")
+    files = {"metavar": "FILE", "type": Path, "required": True}
+    for flag, what in (
+        ("--marks", "every mark seen on SCENE, in any format that prepare reads"),
+        ("--shoe-marks", "all the shoe's accidentals, marked on IMPRESSION"),
+    ):
+        add(flag, help=what, **files)  # type: ignore[arg-type]
+    add("-o", "--output", metavar="DIR", type=Path, required=True, help="the folder to write")
+    add("--marks-ppi", metavar="N", help="the resolution at which --marks were measured in mm")
+    add_sole_flags(parser)
+    add_alignment_flags(parser)
+    add_evidence_flags(parser)
+    add_mark_flags(parser, "--marks")
+    add_mark_flags(parser, "--shoe-marks", "shoe-")
+
+
+def run(args: argparse.Namespace) -> None:
+    limit_blas_threads()
+    from shoemodel.evidence.case import case
+    from shoemodel.report.case_folder import check_case_folder, write_case
+    from shoemodel.scans.refusal import RefusedScanError
+
+    given = vars(args)
+    files = ("scene", "impression", "marks", "shoe_marks", "landmarks", "scene_mask", "mask", "fit")
+    check_case_folder(args.output, [Path(given[name]) for name in files if given[name]])
+    impression = {
+        one.name: given[f"shoe_{one.name}" if one.name in MARK_OPTIONS else one.name]
+        for one in fields(Options)
+        if one.name != "foot"
+    }
+    placing = {k: v for k, v in alignment_keywords(args).items() if k not in impression}
+    asked = (*RATES, "marks", "shoe_marks", "foot", "count", "seed")
+    say("Reading the pictures, placing the scene print and weighing its marks.")
+    try:
+        result = case(
+            args.scene,
+            args.impression,
+            fit=chosen_fits(args),
+            rule=chosen_rule(args),
+            scene_options={name: given[name] for name in MARK_OPTIONS} | {"ppi": args.marks_ppi},
+            impression_options=impression,
+            **{name: given[name] for name in (*asked, "class_probability", "wear_probability")},
+            **placing,
+        )
+    except RefusedScanError as refusal:
+        raise InputError(refusal.saved_in(args.output)) from None
+    say("Writing the report.")
+    write_case(result, args.output)
+    report = args.output / "report.html"
+    emit(args, result.to_dict() | {"report": report}, f"{result}\n\nRead {report}.")

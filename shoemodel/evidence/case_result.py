@@ -1,0 +1,83 @@
+"""What came of a case."""
+
+import textwrap
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from shoemodel.data.frame import Mask
+from shoemodel.evidence.ratio_result import LikelihoodRatio
+from shoemodel.evidence.result import MatchProbability
+from shoemodel.scans.alignment.result import Alignment
+from shoemodel.scans.prepared import PreparedPrint
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Case:
+    """A scene print set against a suspect's shoe. One that was not placed has no figures.
+
+    Attributes:
+        alignment: How the scene print lies on the test impression.
+        impression: The test impression in the frame, with the shoe's accidentals as its marks.
+        match: The match probability. Its ``correspondence`` says which marks pair, and its
+            ``scene_print`` has the scene's marks on the impression's contact surface.
+        likelihood_ratio: The ratio, and what it assumes.
+        shown: The part of the frame that the scene print shows.
+        placement: Which placement the figures are for: 0 for the alignment's ``transform``, and
+            from 1 for its ``rivals``.
+        options: The arguments that were given, in plain values.
+        sources: The inputs' SHA-256 hashes, by name.
+    """
+
+    alignment: Alignment
+    impression: PreparedPrint
+    options: dict[str, Any]
+    sources: dict[str, str]
+    inputs: tuple[Path, ...]
+    match: MatchProbability | None = None
+    likelihood_ratio: LikelihoodRatio | None = None
+    shown: Mask | None = None
+    placement: int = 0
+
+    @property
+    def paired(self) -> int | None:
+        """How many of the scene's marks pair with accidentals of the shoe."""
+        found = self.match and self.match.correspondence
+        return found.paired if found else None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        parts = (self.impression, self.alignment, self.match, self.likelihood_ratio)
+        return tuple(dict.fromkeys(text for part in parts if part for text in part.warnings))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``shoemodel case --json`` prints."""
+        ratio = self.likelihood_ratio
+        return {
+            "placed": self.alignment.placed,
+            "paired": None,
+            "matches": None,
+            "log10_rmp": None,
+            **(self.match.to_dict() if self.match else {"reason": self.alignment.reason}),
+            "likelihood_ratio": ratio and ratio.to_dict(),
+            "alignment": self.alignment.to_dict(),
+            "alignment_used": self.placement,
+            "impression": self.impression.record,
+            "options": dict(self.options),
+            "inputs": dict(self.sources),
+            "warnings": list(self.warnings),
+        }
+
+    def __str__(self) -> str:
+        if self.match is None:
+            refusal = (
+                "The scene print was not placed on the test impression, so there is no figure."
+            )
+            return f"{refusal}\n{textwrap.fill(self.alignment.reason or '', 100)}"
+        return f"{self.match}\n\n{self.likelihood_ratio}\n\n{self.alignment}"
+
+    def __repr__(self) -> str:
+        if self.match is None or self.likelihood_ratio is None:
+            return "<Case: the scene print was not placed>"
+        marks = len(self.match.scene_print.marks)
+        return f"<Case: {self.paired} of {marks} marks pair; ratio {self.likelihood_ratio.figure}>"
