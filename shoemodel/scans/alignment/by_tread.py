@@ -1,40 +1,162 @@
 """Placing a print by its tread, and deciding whether to believe the placement."""
 
+from dataclasses import replace
+
 import numpy as np
+from skimage.filters import threshold_otsu
 
+from shoemodel.errors import InputError
+from shoemodel.scans.alignment import geometry
 from shoemodel.scans.alignment.agreement import agreement_of
-from shoemodel.scans.alignment.finding import LEAST_SCORE, Finding
-from shoemodel.scans.alignment.pictures import Impression, Scene
-from shoemodel.scans.alignment.search import EXTENTS, FINE, Search, pose_of
+from shoemodel.scans.alignment.finding import Finding
+from shoemodel.scans.alignment.landmarks import similarity
+from shoemodel.scans.alignment.pictures import Impression, Scene, sample_of
+from shoemodel.scans.alignment.refine import AFFINE, PERSPECTIVE, SIMILARITY, Placement, Refiner
+from shoemodel.scans.alignment.search import FINE, Search, pose_of
+from shoemodel.scans.alignment.spectra import likely_poses
 
-_MOST_RIVALS = 12
-_LEAST_ERROR = 0.4  # units
+# Lengths are in the upright view's units, which are about millimetres.
+_EXTENTS = (50.0, 720.0)  # of the scene's long side: from a few lugs to a wide view of the floor
+_STATED_EXTENTS = (20.0, 1500.0)
+_OFF_STATED = 0.06  # in log scale: a placement further from the stated scale is none
+_LEAST_SCORE = 7.3  # about one in forty other treads reaches it
+_STRONG_SCORE = 12.0  # which neither a like outline nor like lugs reach
+_LEAST_INNER_SCORE = 5.5
+_RIM = 12.0
+_CLEAN = 0.8  # of the variance, between ink and ground: noise gives 0.64, and two flat tones 1
+_MOST_RIVALS = 15
+_LEAST_ERROR = 0.3
+_STRETCHED = 0.04
 
 
 def place_by_tread(scene: Scene, impression: Impression, scale: float | None) -> Finding:
     """``scale`` is the impression's pixels to one of the scene's, in the files."""
+    if np.ptp(scene.scan.grey[scene.used]) < 0.01:
+        return Finding(None, "The scene picture is blank. Check the file, and any crop or mask.")
     search = Search(scene, impression)
+    placements = _candidates(search, scale)
+    if not placements:
+        return Finding(None, "Nothing fits at the stated scale. Check it, or leave it out.")
+    best, *others = placements
+    refiner = search.refiner(FINE)
+    if reason := _disbelief(best, refiner):
+        return Finding(best, reason)
+
+    # Chance moves a score by about 1; wear and distortion move it in proportion.
+    least = best.score - max(1.0, 0.1 * best.score)
+    rivals = [other for other in others if other.score > least]
+    if len(rivals) > _MOST_RIVALS:
+        reason = (
+            f"The tread repeats, and fits about as well in more than {_MOST_RIVALS} places. Give "
+            "--landmarks on features that occur once, such as a logo or the sole's edge."
+        )
+        return Finding(best, reason, agrees=True)
+    settled = [_simplest(placement, refiner) for placement in (best, *rivals)]
+    best, *rivals = search.distinct(settled, len(settled))
+    agreement = agreement_of(best, refiner)
+    if not agreement.where.any():
+        return Finding(best, "No part of the print agrees clearly. Give --landmarks.")
+    notes = []
+    if rivals:
+        places = "1 other place" if len(rivals) == 1 else f"{len(rivals)} other places"
+        notes.append(
+            f"the tread repeats, and fits about as well in {places}, so the print may sit on the "
+            "wrong lug. Check the overlay; --landmarks would settle it."
+        )
+    if (stretch := _stretch(best, agreement.where)) > _STRETCHED:
+        notes.append(
+            f"the print fits only when stretched by {stretch:.0%}. The photograph is oblique, or "
+            "the shoe slid, or it is of another size. Four or more --landmarks correct perspective."
+        )
+    error = float(np.hypot(_LEAST_ERROR, agreement.misfit))
+    return Finding(best, None, tuple(rivals), error, agreement.where, tuple(notes), agrees=True)
+
+
+def _candidates(search: Search, scale: float | None) -> list[Placement]:
+    scene, impression = search.scene, search.impression
     as_filed = impression.to_upright @ np.linalg.inv(impression.scan.to_scan) @ scene.scan.to_scan
     same, angle = pose_of(as_filed, scene.centre)
-    least, most = np.array(EXTENTS) / scene.extent
+    expected = same * (scale or 1)
+    least, most = (extent / scene.extent for extent in _EXTENTS)
     if scale is not None:
-        least, most = same * scale * 0.98, same * scale * 1.04
+        least, most = expected * 0.97, expected * 1.04
+        if not _STATED_EXTENTS[0] < expected * scene.extent < _STATED_EXTENTS[1]:
+            raise InputError(
+                f"{scene.scan.path}: at the stated scale it would span about "
+                f"{expected * scene.extent:.0f} mm. Check the scale, which is the impression's "
+                "pixels to one of the scene's, or leave it out, or give --scene-crop."
+            )
+
+    def allowed(placements: list[Placement]) -> list[Placement]:
+        return [
+            placement
+            for placement in placements
+            if scale is None
+            or abs(np.log(pose_of(placement.matrix, scene.centre)[0] / expected)) < _OFF_STATED
+        ]
+
     found = search.everywhere(least, most)
-    if least <= same * (scale or 1) <= most:
-        found += search.near(same * (scale or 1), angle, 0.1 if scale is None else 0.02, 0.2)
-    found = search.distinct(found, 40)
-    found += search.near(*pose_of(found[0].matrix, scene.centre), 0.04, 0.06, peaks=4)
-    best, *others = search.distinct(found, 40)
-    if best.score < LEAST_SCORE:
-        return Finding(
-            best,
-            "No placement fits better than another tread could by chance. If the treads are the "
-            "same, give --landmarks, crop or mask the scene to its clear part, or state the scale.",
-        )
-    rivals = tuple(other for other in others if other.score > 0.9 * best.score)
-    if len(rivals) > _MOST_RIVALS:
-        return Finding(best, "The tread repeats, and fits in too many places. Give --landmarks.")
-    agreement = agreement_of(best, search.refiner(FINE))
-    error = float(np.hypot(_LEAST_ERROR, agreement.misfit))
-    notes = [f"the tread repeats, and fits about as well in {len(rivals)} other places."]
-    return Finding(best, None, rivals, error, agreement.where, tuple(notes[: len(rivals)]), True)
+    found += search.near(likely_poses(scene, impression, least, most, 12), 0.025, 0.025)
+    if least <= expected <= most:
+        # Pictures are often made alike, so this pose earns a closer look, though no better score.
+        found += search.near([(expected, angle)], 0.1 if scale is None else 0.03, 0.2)
+    found = search.distinct(allowed(found), 40)
+    if found and found[0].score > _LEAST_SCORE - 1:
+        # A repeating tread's other placements have about the best one's pose.
+        found += search.near([pose_of(found[0].matrix, scene.centre)], 0.04, 0.06, peaks=6)
+    return search.distinct(allowed(found), 40)
+
+
+def _disbelief(best: Placement, refiner: Refiner) -> str | None:
+    """Why the best placement may be that of another tread."""
+    advice = (
+        "The treads may differ. If they are the same, give --landmarks, keep only the print's "
+        "clear part with --scene-crop or --scene-mask, or state the scale."
+    )
+    if best.score < _LEAST_SCORE:
+        return f"No placement fits better than another tread could by chance. {advice}"
+    if best.score >= _STRONG_SCORE:
+        return None
+    if _inner_score(best, refiner) < _LEAST_INNER_SCORE:
+        return f"The print fits only along the sole's edge, as many shoes would. {advice}"
+    if _cleanness(best, refiner) > _CLEAN:
+        return f"The print is clear, yet it agrees with the impression only weakly. {advice}"
+    return None
+
+
+def _inner_score(placement: Placement, refiner: Refiner) -> float:
+    inner = geometry.grow(np.pad(refiner.target.values != 0, 1), -_RIM / FINE)[1:-1, 1:-1]
+    laid = refiner.laid(placement.matrix, refiner.source(placement.matrix))
+    return placement.sign * refiner.score(laid * inner)
+
+
+def _cleanness(placement: Placement, refiner: Refiner) -> float:
+    """How nearly the scene has just two tones where it lies on the sole."""
+    scene, onto = refiner.scene, geometry.zoom(2 / FINE) @ placement.matrix
+    shape = 2 * refiner.shape[0], 2 * refiner.shape[1]
+    grey, used = (scene.view(image, onto, shape) for image in (scene.scan.grey, scene.used))
+    tones = grey[(used > 0.98) & (refiner.target.values != 0).repeat(2, 0).repeat(2, 1)]
+    if not tones.size or not tones.std():
+        return 0.0
+    return float(np.corrcoef(tones, tones > threshold_otsu(tones))[0, 1] ** 2)
+
+
+def _simplest(placement: Placement, refiner: Refiner) -> Placement:
+    """A similarity, unless a stretch or a tilt fits clearly better: on a part they fit noise."""
+    source = refiner.source(placement.matrix)
+    affine = refiner.refine(placement, AFFINE, 12, source)
+    on_sole = sample_of(refiner.laid(affine.matrix, source) * refiner.target.values > 0.5) * FINE
+    in_scene = geometry.project(np.linalg.inv(affine.matrix), on_sole)
+    rigid = similarity(in_scene, on_sole, bool(np.linalg.det(affine.matrix) < 0))
+    chosen = affine
+    if rigid is not None:
+        chosen = refiner.refine(replace(affine, matrix=rigid), SIMILARITY, 12, source)
+    for freer in (affine, refiner.refine(affine, PERSPECTIVE, 12, source)):
+        if freer.score > 1.02 * chosen.score + 0.5:
+            chosen = freer
+    return replace(chosen, score=placement.score)
+
+
+def _stretch(placement: Placement, where: np.ndarray) -> float:
+    middle = geometry.project(np.linalg.inv(placement.matrix), sample_of(where) * FINE).mean(axis=0)
+    return float(np.linalg.cond(geometry.linear_part(placement.matrix, middle)) - 1)

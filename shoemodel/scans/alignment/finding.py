@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from shoemodel.data.frame import Mask
 from shoemodel.scans.alignment.refine import Placement
 
-LEAST_SCORE = 7.5  # above it, two treads are taken to agree
-
 
 @dataclass(frozen=True)
 class Finding:

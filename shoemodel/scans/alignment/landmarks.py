@@ -75,6 +75,8 @@ def check_within(landmarks: Landmarks, scene: Scan, impression: Scan) -> None:
 
 
 def similarity(source: Points, target: Points, mirrored: bool) -> Floats | None:
+    if len(source) < 2:
+        return None
     flip = geometry.zoom(-1 if mirrored else 1, 1)
     fitted = SimilarityTransform.from_estimate(geometry.project(flip, source), target)
     return fitted.params @ flip if fitted and fitted.scale > 1e-9 else None

@@ -22,6 +22,8 @@ from shoemodel.scans.sole import FoundSole, find_sole
 
 SOLE_UNITS = 300.0
 _MARGIN = 4.0  # units round the sole, so that its outline is compared too
+_LARGEST_PIT = 6.0  # square units
+_LONE = 14.0  # units: the side of a square in which a lone pit has at most two others
 _STEPS_AN_OCTAVE = 5
 _FLAT = 0.012  # of white: the range of tones in a fill, after compression
 
@@ -49,9 +51,27 @@ class Impression:
         near = geometry.grow(self.sole.taken, 0.5 * _MARGIN * self.sole.length / SOLE_UNITS)
         return near & (self.sole.sheet | self.sole.taken)
 
+    @cached_property
+    def grey(self) -> Grey:
+        """The picture without lone pits and specks, so that accidentals cannot draw a placement."""
+        unit, ink = self.sole.length / SOLE_UNITS, self.sole.inked > 0.5
+        small, centres = np.zeros(ink.shape, bool), np.zeros(ink.shape, np.float32)
+        for side in (ink, ~ink):
+            _, labels, sizes, middles = cv2.connectedComponentsWithStats(side.astype(np.uint8))
+            tiny = sizes[:, cv2.CC_STAT_AREA] < _LARGEST_PIT * unit**2
+            tiny[0] = False
+            small |= tiny[labels]
+            centres[tuple(middles[tiny].astype(int).T[::-1])] = 1
+        # Dots that stand close together are a stippled tread.
+        side_length = round(_LONE * unit)
+        neighbours = cv2.boxFilter(centres, -1, (side_length, side_length), normalize=False)
+        kept = ~geometry.grow(small & (neighbours < 3.5), 0.6 * unit)
+        around = geometry.blur(self.scan.grey * kept, unit) / (geometry.blur(kept, unit) + 1e-9)
+        return np.where(kept, self.scan.grey, around)
+
     def texture(self, pitch: float) -> Texture:
         if pitch not in self._textures:
-            grey, used = (self.view(image, pitch) for image in (self.scan.grey, self.outline))
+            grey, used = (self.view(image, pitch) for image in (self.grey, self.outline))
             self._textures[pitch] = texture_of(grey, used, geometry.zoom(1 / pitch))
         return self._textures[pitch]
 
@@ -77,7 +97,7 @@ class Scene:
         return max(1.0, *cv2.minAreaRect(self.corners.astype(np.float32))[1])
 
     @cached_property
-    def _trimmed(self) -> tuple[Grey, Grey, Floats]:
+    def trimmed(self) -> tuple[Grey, Grey, Floats]:
         left, top, width, height = cv2.boundingRect(self.used.astype(np.uint8))
         window = np.s_[top : top + height, left : left + width]
         used = self.used[window].astype(np.float32)
@@ -87,7 +107,7 @@ class Scene:
         """At about this many pixels to a working pixel."""
         step = round(_STEPS_AN_OCTAVE * np.log2(factor))
         if step not in self._textures:
-            grey, used, to_window = self._trimmed
+            grey, used, to_window = self.trimmed
             factor = 2 ** (step / _STEPS_AN_OCTAVE)
             (grey, to_small), (used, _) = (geometry.rescale(a, factor) for a in (grey, used))
             self._textures[step] = texture_of(grey, used, to_small @ to_window)

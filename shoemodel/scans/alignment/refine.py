@@ -13,26 +13,17 @@ from shoemodel.scans.image import Grey
 from shoemodel.scans.outline import Floats
 
 SIMILARITY, AFFINE, PERSPECTIVE = 4, 6, 8  # how many of the motions below are allowed
-_BORDER = 8  # pixels
+_BORDER, _LARGEST = 8, 1000  # pixels
 
-# Two shifts, a zoom and a turn; two stretches; two tilts.
-_MOTIONS = np.zeros((8, 3, 3))
-for _motion, _cells in zip(
-    _MOTIONS,
+_UNIT = np.eye(9).reshape(3, 3, 3, 3)  # [row, column] is the matrix with a single 1 there
+_MOTIONS = np.array(
     [
-        {(0, 2): 1},
-        {(1, 2): 1},
-        {(0, 0): 1, (1, 1): 1},
-        {(0, 1): -1, (1, 0): 1},
-        {(0, 0): 1, (1, 1): -1},
-        {(0, 1): 1, (1, 0): 1},
-        {(2, 0): 1},
-        {(2, 1): 1},
-    ],
-    strict=True,
-):
-    for _cell, _value in _cells.items():
-        _motion[_cell] = _value
+        *(_UNIT[0, 2], _UNIT[1, 2]),  # shifts
+        *(_UNIT[0, 0] + _UNIT[1, 1], _UNIT[1, 0] - _UNIT[0, 1]),  # a zoom and a turn
+        *(_UNIT[0, 0] - _UNIT[1, 1], _UNIT[1, 0] + _UNIT[0, 1]),  # stretches
+        *(_UNIT[2, 0], _UNIT[2, 1]),  # tilts
+    ]
+)
 
 
 @dataclass(frozen=True)
@@ -69,9 +60,10 @@ class Refiner:
 
     def source(self, matrix: Floats) -> Texture:
         """The scene's texture, with pixels about the size of the target's under this matrix."""
-        if not matrix[2, :2].any():
-            return self.scene.texture(geometry.scale_at(matrix, self.scene.centre) / self.pitch)
-        # In perspective no one size serves, so the picture is straightened first.
+        factor = geometry.scale_at(matrix, self.scene.centre) / self.pitch
+        if not matrix[2, :2].any() and factor * self.scene.extent < _LARGEST:
+            return self.scene.texture(factor)
+        # In perspective no one size serves, and of a wide view only a little is needed.
         onto = geometry.shift(_BORDER, _BORDER) @ self.target.to_pixels @ matrix
         shape = tuple(side + 2 * _BORDER for side in self.shape)
         grey, used = (

@@ -1,6 +1,7 @@
 """Finding placements: cross-correlation over angle, scale and mirror, then ever finer fits."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from operator import attrgetter
 
 import cv2
@@ -13,7 +14,6 @@ from shoemodel.scans.outline import Floats
 
 PITCHES = (3.2, 2.4, 1.7, 1.2, 0.85)  # units a pixel
 FINE = PITCHES[-1]
-EXTENTS = (60.0, 720.0)  # units that the scene's long side may span
 _COARSE_PIXELS = 115  # along the scene, or the sole, in the first pass
 _FLIPS = ((1, 1), (-1, 1), (1, -1), (-1, -1))
 _SAME_PLACE = 2.0  # units
@@ -44,21 +44,20 @@ class Search:
         return self.narrow(found, 40)
 
     def near(
-        self, scale: float, angle: float, scales: float, angles: float, peaks: int = 1
+        self, poses: Iterable[tuple[float, float]], scales: float, angles: float, peaks: int = 1
     ) -> list[Placement]:
-        """The best within these distances of a log scale and an angle, or of their mirrors."""
+        """The best within these distances of the poses' log scales and angles."""
         pitch = PITCHES[-2]
-        step = self._step(scale, pitch)
-
-        def offsets(reach: float) -> Floats:
-            return step * np.arange(-round(reach / step), round(reach / step) + 1)
-
-        found = [
-            placement
-            for factor in np.exp(offsets(scales))
-            for placement in self.sweep(pitch, scale * factor, angle + offsets(angles), peaks)
-        ]
-        return self.narrow({pitch: found}, 40)
+        found: list[Placement] = []
+        for scale, angle in poses:
+            step = self._step(scale, pitch)
+            zooms, turns = (
+                step * np.arange(-round(reach / step), round(reach / step) + 1)
+                for reach in (scales, angles)
+            )
+            for factor in np.exp(zooms):
+                found += self.sweep(pitch, scale * factor, angle + turns, peaks)
+        return self.narrow({pitch: found}, 40 if peaks == 1 else 70)
 
     def _step(self, scale: float, pitch: float) -> float:
         """Of angle and of log scale: half of it moves a typical point by under a pixel."""
@@ -123,7 +122,16 @@ class Search:
             starts += self.distinct(found.get(pitch, []), most)
             freedom = AFFINE if pitch == FINE else SIMILARITY
             kept = [self.refiner(pitch).refine(start, freedom) for start in starts]
-        return self.distinct(kept, most)
+        return self.distinct(map(self._discounted, kept), most)
+
+    def _discounted(self, placement: Placement) -> Placement:
+        """Of two that agree equally, prefer the one that leaves less hanging off the sole."""
+        matrix, sole = placement.matrix, self.impression.texture(FINE).values != 0
+        rim = geometry.project(matrix, self.scene.corners).astype(np.float32) / FINE
+        covered = np.zeros(sole.shape, np.uint8)
+        cv2.fillConvexPoly(covered, rim.astype(np.int32), 1)
+        share = np.sum(sole & (covered > 0)) / max(1, min(cv2.contourArea(rim), sole.sum()))
+        return replace(placement, score=placement.score * float(np.clip(share, 0.3, 1)) ** 0.25)
 
     def distinct(self, placements: Iterable[Placement], most: int) -> list[Placement]:
         """The best few, no two of which are one placement."""
@@ -151,8 +159,5 @@ class Search:
 
 def pose_of(matrix: Floats, centre: Floats) -> tuple[float, float]:
     """A placement's scale, and the angle at which ``Search.sweep`` meets it."""
-    linear = geometry.linear_part(matrix, centre)
-    if np.linalg.det(linear) < 0:
-        linear = np.diag([-1, 1]) @ linear
-    angle = np.arctan2(linear[1, 0] - linear[0, 1], linear.trace())
-    return geometry.scale_at(matrix, centre), float(angle)
+    scale, angle, mirrored = geometry.pose_at(matrix, centre)
+    return scale, -angle if mirrored else angle

@@ -16,9 +16,9 @@ from shoemodel.scans.image import Grey
 from shoemodel.scans.outline import Floats
 
 _WAVELENGTHS = (3.5, 7.0, 14.0)  # pixels
-_WEIGHTS = (1.0, 0.7, 0.35)
+_WEIGHTS = (1.0, 0.9, 0.5)
 _DIRECTIONS = 6
-_NEARBY = 8.0  # pixels
+_NEARBY = 5.0  # pixels
 _FLOOR = 0.15  # of the mean energy: blank ground is not amplified to the strength of tread
 
 
