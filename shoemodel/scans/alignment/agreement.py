@@ -1,9 +1,10 @@
-"""Where a placed print agrees with the impression, and how far its patches are displaced."""
+"""Whether a placed print agrees with the impression, where, and how closely."""
 
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
+from skimage.filters import threshold_otsu
 
 from shoemodel.data.frame import Mask
 from shoemodel.scans.alignment import geometry
@@ -13,6 +14,10 @@ _PATCH = 24  # pixels a side
 _REACH = 4  # pixels that a patch may move
 _CLEAR = 3.0  # a patch's score, from which its best shift is believed
 _UNSURE = 1.0  # units: the misfit that is assumed until patches show another
+_STRONG_SCORE = 12.0  # which neither a like outline nor like lugs reach
+_INNER_SHARE = 0.75  # of the least score, to be reached away from the sole's edge
+_RIM = 12.0  # units
+_CLEAN = 0.8  # of the variance, between ink and ground: noise gives 0.64, and two flat tones 1
 
 
 @dataclass(frozen=True)
@@ -60,3 +65,33 @@ def _without_specks(where: Mask, local: np.ndarray) -> Mask:
     _, labels = cv2.connectedComponents(where.astype(np.uint8))
     mass = np.bincount(labels.ravel(), (local * where).ravel())
     return where & (mass >= 0.08 * mass.max())[labels]
+
+
+def doubt_of(placement: Placement, refiner: Refiner, least_score: float) -> str | None:
+    """Why a placement may be that of another tread, to follow "the print"."""
+    if placement.score < least_score:
+        return "fits no better than another tread could by chance"
+    if placement.score >= _STRONG_SCORE:
+        return None
+    if _inner_score(placement, refiner) < _INNER_SHARE * least_score:
+        return "fits only along the sole's edge, as many shoes would"
+    if _cleanness(placement, refiner) > _CLEAN:
+        return "fits only weakly, though it is clear"
+    return None
+
+
+def _inner_score(placement: Placement, refiner: Refiner) -> float:
+    inner = geometry.grow(np.pad(refiner.target.values != 0, 1), -_RIM / refiner.pitch)[1:-1, 1:-1]
+    laid = refiner.laid(placement.matrix, refiner.source(placement.matrix))
+    return placement.sign * refiner.score(laid * inner)
+
+
+def _cleanness(placement: Placement, refiner: Refiner) -> float:
+    """How nearly the scene has just two tones where it lies on the sole."""
+    scene, onto = refiner.scene, geometry.zoom(2 / refiner.pitch) @ placement.matrix
+    shape = 2 * refiner.shape[0], 2 * refiner.shape[1]
+    grey, used = (scene.view(image, onto, shape) for image in (scene.scan.grey, scene.used))
+    tones = grey[(used > 0.98) & (refiner.target.values != 0).repeat(2, 0).repeat(2, 1)]
+    if not tones.size or not tones.std():
+        return 0.0
+    return float(np.corrcoef(tones, tones > threshold_otsu(tones))[0, 1] ** 2)

@@ -9,7 +9,7 @@ import numpy as np
 from shoemodel.data.frame import Mask, Points
 from shoemodel.errors import InputError
 from shoemodel.scans.alignment import geometry
-from shoemodel.scans.alignment.agreement import agreement_of
+from shoemodel.scans.alignment.agreement import agreement_of, doubt_of
 from shoemodel.scans.alignment.finding import Finding
 from shoemodel.scans.alignment.landmarks import (
     Landmarks,
@@ -52,7 +52,8 @@ def place_by_landmarks(scene: Scene, impression: Impression, landmarks: Landmark
         ((_polish(search, fit), fit) for fit in fits), key=lambda pair: -pair[0].score
     )
     best = replace(polished, matrix=matrix)
-    if mirror and polished.score < max(_AGREES, mirror[0][0].score + _SETTLES_MIRROR):
+    doubt = doubt_of(polished, search.refiner(FINE), _AGREES)
+    if mirror and (doubt or polished.score < mirror[0][0].score + _SETTLES_MIRROR):
         return Finding(
             best,
             "The landmarks lie on one line, and the tread does not show whether the print is "
@@ -60,7 +61,7 @@ def place_by_landmarks(scene: Scene, impression: Impression, landmarks: Landmark
             notes=tuple(notes),
         )
 
-    agrees = polished.score >= _AGREES
+    agrees = doubt is None
     agreement = agreement_of(polished, search.refiner(FINE))
     seen = _covered(search, matrix)
     if not seen.any():
@@ -75,7 +76,7 @@ def place_by_landmarks(scene: Scene, impression: Impression, landmarks: Landmark
         error = max(error, np.hypot(geometry.distance(moved, points), agreement.misfit))
     else:
         notes.append(
-            "where the landmarks put the print, its tread does not agree with the impression's. "
+            f"the treads do not agree: where the landmarks put it, the print {doubt}. "
             "The treads differ, or the landmarks are wrong, or the print is too faint to check. "
             "Rely on no number until the overlay shows one tread."
         )

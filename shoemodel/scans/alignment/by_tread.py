@@ -3,11 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-from skimage.filters import threshold_otsu
 
 from shoemodel.errors import InputError
 from shoemodel.scans.alignment import geometry
-from shoemodel.scans.alignment.agreement import agreement_of
+from shoemodel.scans.alignment.agreement import agreement_of, doubt_of
 from shoemodel.scans.alignment.finding import Finding
 from shoemodel.scans.alignment.landmarks import similarity
 from shoemodel.scans.alignment.pictures import Impression, Scene, sample_of
@@ -20,10 +19,6 @@ _EXTENTS = (50.0, 720.0)  # of the scene's long side: from a few lugs to a wide 
 _STATED_EXTENTS = (20.0, 1500.0)
 _OFF_STATED = 0.06  # in log scale: a placement further from the stated scale is none
 _LEAST_SCORE = 7.3  # about one in forty other treads reaches it
-_STRONG_SCORE = 12.0  # which neither a like outline nor like lugs reach
-_LEAST_INNER_SCORE = 5.5
-_RIM = 12.0
-_CLEAN = 0.8  # of the variance, between ink and ground: noise gives 0.64, and two flat tones 1
 _MOST_RIVALS = 15
 _LEAST_ERROR = 0.3
 _STRETCHED = 0.04
@@ -39,7 +34,12 @@ def place_by_tread(scene: Scene, impression: Impression, scale: float | None) ->
         return Finding(None, "Nothing fits at the stated scale. Check it, or leave it out.")
     best, *others = placements
     refiner = search.refiner(FINE)
-    if reason := _disbelief(best, refiner):
+    if doubt := doubt_of(best, refiner, _LEAST_SCORE):
+        reason = (
+            f"At its best, the print {doubt}. The treads may differ. If they are the same, give "
+            "--landmarks, keep only the print's clear part with --scene-crop or --scene-mask, or "
+            "state the scale."
+        )
         return Finding(best, reason)
 
     # Chance moves a score by about 1; wear and distortion move it in proportion.
@@ -103,42 +103,10 @@ def _candidates(search: Search, scale: float | None) -> list[Placement]:
     found = search.distinct(allowed(found), 40)
     if found and found[0].score > _LEAST_SCORE - 1:
         # A repeating tread's other placements have about the best one's pose.
-        found += search.near([pose_of(found[0].matrix, scene.centre)], 0.04, 0.06, peaks=6)
+        pose = pose_of(found[0].matrix, scene.centre)
+        found += search.near([pose], 0.04, 0.06, peaks=4)
+        found += search.near([pose], 0, 0, peaks=_MOST_RIVALS + 10)
     return search.distinct(allowed(found), 40)
-
-
-def _disbelief(best: Placement, refiner: Refiner) -> str | None:
-    """Why the best placement may be that of another tread."""
-    advice = (
-        "The treads may differ. If they are the same, give --landmarks, keep only the print's "
-        "clear part with --scene-crop or --scene-mask, or state the scale."
-    )
-    if best.score < _LEAST_SCORE:
-        return f"No placement fits better than another tread could by chance. {advice}"
-    if best.score >= _STRONG_SCORE:
-        return None
-    if _inner_score(best, refiner) < _LEAST_INNER_SCORE:
-        return f"The print fits only along the sole's edge, as many shoes would. {advice}"
-    if _cleanness(best, refiner) > _CLEAN:
-        return f"The print is clear, yet it agrees with the impression only weakly. {advice}"
-    return None
-
-
-def _inner_score(placement: Placement, refiner: Refiner) -> float:
-    inner = geometry.grow(np.pad(refiner.target.values != 0, 1), -_RIM / FINE)[1:-1, 1:-1]
-    laid = refiner.laid(placement.matrix, refiner.source(placement.matrix))
-    return placement.sign * refiner.score(laid * inner)
-
-
-def _cleanness(placement: Placement, refiner: Refiner) -> float:
-    """How nearly the scene has just two tones where it lies on the sole."""
-    scene, onto = refiner.scene, geometry.zoom(2 / FINE) @ placement.matrix
-    shape = 2 * refiner.shape[0], 2 * refiner.shape[1]
-    grey, used = (scene.view(image, onto, shape) for image in (scene.scan.grey, scene.used))
-    tones = grey[(used > 0.98) & (refiner.target.values != 0).repeat(2, 0).repeat(2, 1)]
-    if not tones.size or not tones.std():
-        return 0.0
-    return float(np.corrcoef(tones, tones > threshold_otsu(tones))[0, 1] ** 2)
 
 
 def _simplest(placement: Placement, refiner: Refiner) -> Placement:

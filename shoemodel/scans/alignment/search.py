@@ -57,7 +57,7 @@ class Search:
             )
             for factor in np.exp(zooms):
                 found += self.sweep(pitch, scale * factor, angle + turns, peaks)
-        return self.narrow({pitch: found}, 40 if peaks == 1 else 70)
+        return self.narrow({pitch: found}, 40 if peaks == 1 else 60)
 
     def _step(self, scale: float, pitch: float) -> float:
         """Of angle and of log scale: half of it moves a typical point by under a pixel."""
