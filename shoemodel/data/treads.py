@@ -159,7 +159,7 @@ def _from_python(given: object, what: str) -> Treads:
         # NaN is how a data frame says blank, and it does not equal itself.
         labels = {str(name): str(x) for name, x in given.items() if x == x and x not in (None, "")}
         return Treads(tuple(map(str, given)), {}, labels, {})
-    lists = list(given) if isinstance(given, Iterable) else [given]
+    lists: list = list(given) if isinstance(given, Iterable) else [given]
     if any(isinstance(one, str) or not isinstance(one, Iterable) for one in lists):
         raise InputError(
             f"{what}: give what find_treads returns, the path of a table, a dict from each shoe's "

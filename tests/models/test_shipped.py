@@ -19,14 +19,19 @@ def test_a_shipped_fit_is_small_converged_credited_and_holds_no_shoe(model):
     assert (files("shoemodel.models") / "fits" / f"jesa-{model}.nc").stat().st_size < 2_000_000
     assert "Wiesner" in fit.credit and "Kaplan-Damary" in fit.credit
     sizes = {*fit.posterior.sizes.values(), *fit.sample_stats.sizes.values(), len(fit.counts.shoes)}
-    assert fit.counts.size == 336 and 336 not in sizes
+    effect = fit.tread_effect
+    assert fit.settings["shoes"] == 334 and fit.counts.size == 298  # with partners as one
+    assert not {334, 298, effect.shoes} & {*sizes, len(effect)}
+    assert 0 < effect.interval[0] < effect.strength < 0.5
 
 
 @pytest.mark.parametrize("model", ["full", "clustered"])
-def test_the_support_is_derived_and_the_counts_are_current(real_data, model):
-    shoes, fit = sm.load_shoes(real_data / "jesa/grid", derive_support=True), sm.shipped_fit(model)
+def test_the_support_is_derived_from_the_shoes_without_their_duplicates(real_data, model):
+    everything, fit = sm.load_shoes(real_data / "jesa/grid"), sm.shipped_fit(model)
+    shoes = sm.Shoes(shoe for shoe in everything if shoe.name not in ("277", "278"))
+    assert fit.trained_on == {shoe.fingerprint for shoe in shoes}
     np.testing.assert_array_equal(fit.support, shoes.support)
-    np.testing.assert_allclose(fit.counts.weights, fit.counts.from_counts(shoes.counts).weights)
+    assert fit.counts.largest == shoes.counts.max()
 
 
 def test_an_unknown_model_lists_those_shipped():

@@ -204,9 +204,9 @@ def real_marks_of_folds(
     return RealMarks(
         model=fit.model,
         given=given,
-        given_with_effect=effect and given_with,
+        given_with_effect=given_with if effect else None,
         averaged=averaged,
-        averaged_with_effect=effect and averaged_with,
+        averaged_with_effect=averaged_with if effect else None,
         own_contact=ratios(mates, *on_own[:, : len(mates)]),
         control=ratios(controls, *on_own[:, len(mates) :]) if controls else None,
         effect=effect,
@@ -297,7 +297,7 @@ class _Check:
             laws = list(draw_laws(rng, fit.family, draws, sole, counts))
             discs = discs or Discs(sole, laws, self.cell_mm, self.radius_mm)
             marks, rows = prints.sample(rng, each)
-            factors = effect and np.array([_factor(rng, effect, x, fit.support) for x in marks])
+            factors = _factors(rng, effect, marks, fit.support) if effect else None
             chances = np.eye(len(ROWS))[rows].T @ discs.chances(rng, marks, laws, counts, factors)
             found[1:3, :, batch] = (chances[..., : len(by_pair)] @ by_pair).swapaxes(1, 2) / each
             found[3:5, :, batch] = (chances[..., len(by_pair) :] @ weights)[:, None] / each
@@ -323,11 +323,14 @@ class _Check:
         return found
 
 
-def _factor(
-    rng: np.random.Generator, effect: TreadEffect, marks: Points, support: np.ndarray
+def _factors(
+    rng: np.random.Generator, effect: TreadEffect, prints: Points, support: np.ndarray
 ) -> np.ndarray:
-    seen, draw = marks[~np.isnan(marks[:, 0])], int(rng.integers(len(effect)))
-    return np.exp(effect.log_factor(seen, support, draw)[support])
+    """``[prints, support cells]``, each from a random draw of the effect."""
+    draws = rng.integers(len(effect), size=len(prints))
+    seen = (marks[~np.isnan(marks[:, 0])] for marks in prints)
+    pairs = zip(seen, draws, strict=True)
+    return np.exp([effect.log_factor(marks, support, draw)[support] for marks, draw in pairs])
 
 
 def _crowded_counts(
