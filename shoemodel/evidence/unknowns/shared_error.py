@@ -25,7 +25,7 @@ MODES = (
     "bend across",
     "bend along",
 )
-_DRAWS, _ROUNDS = 2048, 4
+_DRAWS, _ROUNDS = 1024, 4
 _WIDENING = 1.3  # of a proposal's variance: one too narrow would miss the true alignment
 
 
