@@ -1,7 +1,8 @@
-"""Run the whole job on generated shoes, offline, in about a minute.
+"""Run the whole job on generated shoes, offline, in a minute or two.
 
-It generates soles and their accidentals, fits the paper's model, scores it on held-out shoes, and
-reports the match probability of a print. The files it leaves are inputs for every other command.
+It generates soles and their accidentals, fits the paper's model, scores it on held-out shoes,
+reports the match probability of a print, and takes a case from two pictures to a report. The files
+it leaves are inputs for every other command.
 """
 
 import argparse
@@ -20,6 +21,8 @@ fit.nc                     the paper's model, fitted to train/
 print/                     a held-out shoe's contact surface and a few of its marks
 report.html                that print's match probability
 scan.png, scan-marks.csv   a scan and its marks, for `shoemodel prepare`
+pictures/                  a scene print, a test impression and their marks, for `shoemodel case`
+case/report.html           that case
 """
 
 
@@ -41,29 +44,44 @@ def run(args: argparse.Namespace) -> None:
     _claim(folder)
     import shoemodel as sm
     from shoemodel.synthetic.scans import write_generated_scan
+    from shoemodel.synthetic.scene_prints import write_generated_case
 
     sm.use_cpu_cores()
-    say(f"1/4 Generating {SHOES} shoes.")
+    say(f"1/5 Generating {SHOES} shoes.")
     shoes = sm.generate_shoes(SHOES, seed=seed)
     train, test = shoes.split(test=HELD_OUT, seed=1)
     for name, part in (("shoes", shoes), ("train", train), ("test", test)):
         sm.save_shoes(part, folder / name)
     write_generated_scan(folder / "scan.png", folder / "scan-marks.csv", seed=seed)
 
-    say(f"2/4 Fitting the paper's model to {len(train)} of them.")
+    say(f"2/5 Fitting the paper's model to {len(train)} of them.")
     sm.Model().fit(train, seed=seed).save(folder / "fit.nc")
     fit = sm.load_fit(folder / "fit.nc")
 
-    say(f"3/4 Scoring the other {len(test)}.")
+    say(f"3/5 Scoring the other {len(test)}.")
     score = sm.score(fit, test, seed=seed)
     uniform = fit.support.size / fit.support.sum()
 
-    say("4/4 Finding a print's match probability.")
+    say("4/5 Finding a print's match probability.")
     source = max(test, key=lambda shoe: len(shoe.accidentals))
     sm.save_print(sm.Print(source.contact, source.accidentals[:MARKS], 300.0), folder / "print")
     scene_print = sm.load_print(folder / "print" / "contact.png", folder / "print" / "marks.csv")
     match = sm.match_probability(fit, scene_print, sm.MatchRule(), seed=seed)
     sm.write_report(match, folder / "report.html")
+
+    say("5/5 Weighing a scene print against a suspect's shoe.")
+    pictures = folder / "pictures"
+    write_generated_case(pictures, seed=seed)
+    case = sm.case(
+        pictures / "scene.png",
+        pictures / "impression.png",
+        marks=pictures / "scene-marks.csv",
+        shoe_marks=pictures / "impression-marks.csv",
+        foot="left",
+        fit=fit,
+        seed=seed,
+    )
+    sm.write_case(case, folder / "case")
     emit(
         args,
         {
@@ -71,11 +89,12 @@ def run(args: argparse.Namespace) -> None:
             "converged": fit.convergence.converged,
             "score": score.score,
             **match.to_dict(),
+            "case": case.to_dict(),
         },
         f"{fit.convergence.verdict}\n\n"
         f"Held-out score: {score.score:.2f}, against {uniform:.2f} for the uniform model.\n\n"
-        f"{match}\n\nAll of this is on generated shoes. "
-        f"Open {folder / 'report.html'} to read the report.",
+        f"{match}\n\nThe case: {case.summary}.\n\nAll of this is on generated shoes. Open "
+        f"{folder / 'report.html'} and {folder / 'case' / 'report.html'} to read the reports.",
     )
 
 

@@ -22,8 +22,8 @@ from shoemodel.evidence.assumptions import Assumptions
 from shoemodel.evidence.case_result import Case
 from shoemodel.evidence.correspondence import Correspondence
 from shoemodel.evidence.likelihood_ratio import likelihood_ratio
-from shoemodel.evidence.match_probability import match_probability
-from shoemodel.evidence.rule import MatchRule
+from shoemodel.evidence.match_probability import examiners_factor, match_probability
+from shoemodel.evidence.rule import LIMITS, MatchRule
 from shoemodel.evidence.scene import as_fits, check_contact, check_marks
 from shoemodel.inference.fit import Fit
 from shoemodel.models.loading import shipped_fit
@@ -38,6 +38,7 @@ from shoemodel.scans.scene_marks import FramedScene, SceneMarks
 
 _SLACK_SDS = 2.0  # of the alignment's error
 _LEVER_MM = 100.0  # at which a turn moves a mark as far as the slide does
+_MOST_ERROR_MM = 20.0
 _MARK_FLAG = re.compile("--(" + "|".join(name.replace("_", "-") for name in MARK_OPTIONS) + r")\b")
 
 
@@ -92,6 +93,7 @@ def case(
     rates = Assumptions(position_error_mm, detection_rate, spurious_marks, count=count).stated
     asked: dict[str, Any] = {"count": count, "seed": require_seed(seed)}
     factors: Any = {"class_probability": class_probability, "wear_probability": wear_probability}
+    factors = {name: examiners_factor(name, value) for name, value in factors.items()}
     placing: dict[str, Any] = {"landmarks": landmarks, "same_scale": same_scale, "scale": scale}
     placing |= {"scene_mask": scene_mask, "scene_crop": scene_crop}
     fits = [shipped_fit(model) for model in SHIPPED] if fit is None else as_fits(fit)
@@ -104,7 +106,8 @@ def case(
         options = _options(foot, "impression_options", impression_options, names)
         known = prepare_with(Path(impression), Path(shoe_marks), options)
     known = known.with_warnings(_flags(text, for_scene=False) for text in known.warnings)
-    alignment = align(scene, impression, length_mm=known.length_mm, **placing)
+    size: Any = {"length_mm": options.length_mm} if options.length_mm else {"ppi": options.ppi}
+    alignment = align(scene, impression, **size, **placing)
 
     given = (scene, marks, impression, shoe_marks, landmarks, scene_mask, options.mask)
     inputs = tuple(Path(path).resolve() for path in given if isinstance(path, str | os.PathLike))
@@ -114,12 +117,8 @@ def case(
     if not alignment.placed:
         return result
 
-    error = alignment.error_mm or 0.0
-    rule = replace(
-        rule,
-        slack_mm=min(rule.slack_mm + _SLACK_SDS * error, 20.0),
-        slack_degrees=min(rule.slack_degrees + math.degrees(_SLACK_SDS * error / _LEVER_MM), 15.0),
-    )
+    error = min(alignment.error_mm or 0.0, _MOST_ERROR_MM)
+    rule = _allowing_for(error, rule)
     with _naming_flags(for_scene=True):
         placement, framed = _placement_with_most_pairs(drawn, alignment, known, fits, rule)
     notes = [_flags(without_folders(note, inputs), for_scene=True) for note in framed.notes]
@@ -134,7 +133,7 @@ def case(
         scene_print,
         known,
         shared_error=True,
-        alignment_error_mm=min(error, 20.0),
+        alignment_error_mm=error,
         shown=framed.shown,
         **rates,  # type: ignore[arg-type]
         **asked,
@@ -142,6 +141,16 @@ def case(
     return replace(
         result, match=match, likelihood_ratio=ratio, shown=framed.shown, placement=placement
     )
+
+
+def _allowing_for(error_mm: float, rule: MatchRule) -> MatchRule:
+    slide = _SLACK_SDS * error_mm
+    more = {"slack_mm": slide, "slack_degrees": math.degrees(slide / _LEVER_MM)}
+    wider = {
+        name: min(math.ceil(10 * (getattr(rule, name) + value)) / 10, LIMITS[name][1])
+        for name, value in more.items()
+    }
+    return MatchRule(rule.radius_mm, rule.missing, **wider)
 
 
 def _placement_with_most_pairs(

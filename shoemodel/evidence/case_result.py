@@ -76,8 +76,12 @@ class Case:
             return f"{refusal}\n{textwrap.fill(self.alignment.reason or '', 100)}"
         return f"{self.match}\n\n{self.likelihood_ratio}\n\n{self.alignment}"
 
-    def __repr__(self) -> str:
+    @property
+    def summary(self) -> str:
         if self.match is None or self.likelihood_ratio is None:
-            return "<Case: the scene print was not placed>"
-        marks = len(self.match.scene_print.marks)
-        return f"<Case: {self.paired} of {marks} marks pair; ratio {self.likelihood_ratio.figure}>"
+            return "the scene print was not placed"
+        marks, ratio = len(self.match.scene_print.marks), self.likelihood_ratio.figure
+        return f"{self.paired} of {marks} marks pair, and the likelihood ratio is {ratio}"
+
+    def __repr__(self) -> str:
+        return f"<Case: {self.summary}>"

@@ -62,13 +62,13 @@ class Comparison:
         if not assumed.leaves_unknowns:
             return self._with_stated_rates(scene, effort)
         uncertain = UncertainPrint(self.fit, scene, assumed)
-        runs = RUNS if effort.interval else 2
+        runs = 2 if effort.is_rough else RUNS
         plain = same = uncertain.weigh(self.accidentals, self.seed, runs=runs)
         if same.log10 == -math.inf:
             return Densities("impossible")
         pairs = float(same.weights @ (same.explanations.sources >= 0).sum(axis=1))
         other = uncertain.other_shoe(self.seed, effort)
-        if self.fit.tread_effect is not None and effort.interval:
+        if self.fit.tread_effect is not None and not effort.is_rough:
             plain = uncertain.weigh(self.accidentals, self.seed, hot_spots=False, runs=runs)
         return Densities("estimate", same.log10, same.se, other, pairs, plain.log10 - other.value)
 
@@ -90,7 +90,7 @@ class Comparison:
         event = MarksEvent.of(scene.marks, observation, fit.family.reach, posterior.leaning)
         counts = fit.counts if assumed.count is None else assumed.count
         plain = other = average(event, posterior, counts, self.seed, effort)
-        if fit.tread_effect is not None and effort.interval:
+        if fit.tread_effect is not None and not effort.is_rough:
             independent = PosteriorOnSole(fit, scene.sole)
             plain = average(event, independent, counts, self.seed, effort._replace(interval=False))
         kind: RatioKind = "estimate" if exact else "lower-bound"

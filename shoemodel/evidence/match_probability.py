@@ -8,7 +8,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from shoemodel.core.counts import CountDistribution
 from shoemodel.core.intensity import Sole
 from shoemodel.data.shoes import Print
 from shoemodel.errors import InputError, require_integer, require_number, require_seed
@@ -20,7 +19,7 @@ from shoemodel.evidence.importance.weights import PosteriorOnSole
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import RADIUS_LIMITS_MM, MatchRule, Rule
 from shoemodel.evidence.scene import Scene, as_fits
-from shoemodel.evidence.slack import equivalent_radius
+from shoemodel.evidence.slack import FEW_SHOES, SHOES, equivalent_radius
 from shoemodel.evidence.suspect import Suspect, suspects_accidentals
 from shoemodel.evidence.unknowns.density import MarkDensity
 from shoemodel.evidence.wording import counted
@@ -28,6 +27,7 @@ from shoemodel.inference.fit import Fit
 
 SIMULATIONS, MOST_SIMULATIONS = 10_000, 10_000_000
 ROUGH = Effort(log10_se=0.03, interval=False)
+SKETCH = ROUGH._replace(is_rough=True)
 
 _FEW_HITS = 10
 _BOUND_CONFIDENCE = 0.95
@@ -80,8 +80,8 @@ def match_probability(
         seed=require_seed(seed),
         method=method,
         simulations=require_integer("simulations", simulations, 1, MOST_SIMULATIONS),
-        class_probability=_factor("class_probability", class_probability),
-        wear_probability=_factor("wear_probability", wear_probability),
+        class_probability=examiners_factor("class_probability", class_probability),
+        wear_probability=examiners_factor("wear_probability", wear_probability),
         placements=require_integer("placements", placements, 1),
     )
     accidentals = None if suspect is None else suspects_accidentals(suspect, fits[0])
@@ -117,7 +117,7 @@ def _with_and_without(question: MatchProbability, effort: Effort) -> MatchProbab
     """The estimate, and unless it is a rough one, the figure without the tread's hot spots."""
     plain = result = _estimate(question, effort)
     if question.fit.tread_effect is not None:
-        if not effort.interval:
+        if effort.is_rough:
             return result
         without = replace(question, fit=replace(question.fit, tread_effect=None))
         plain = _estimate(without, effort._replace(interval=False))
@@ -176,7 +176,7 @@ def _by_importance(
 ) -> MatchProbability:
     fit, count, seed = question.fit, question.count, question.seed
     counts = fit.counts if count is None else count
-    discs = _without_slack(question, scene, rule, counts)
+    discs = _without_slack(question, scene, rule, effort)
 
     def on(sole: Sole, effort: Effort) -> tuple[MatchEvent, Average]:
         posterior = PosteriorOnSole(fit, sole, scene.marks)
@@ -221,7 +221,7 @@ def _by_importance(
 
 
 def _without_slack(
-    question: MatchProbability, scene: Scene, rule: MatchRule, counts: CountDistribution | int
+    question: MatchProbability, scene: Scene, rule: MatchRule, effort: Effort
 ) -> MatchRule:
     """A rule for a fixed print that is met at least as often."""
     if not rule.has_slack:
@@ -229,7 +229,10 @@ def _without_slack(
     posterior, cell_mm = PosteriorOnSole(question.fit, scene.sole, scene.marks), scene.cell_mm
     density = MarkDensity.of(posterior, np.zeros(1), cell_mm)
     density = replace(density, floor=density.floor / 1000)
-    radius = equivalent_radius(scene.marks * cell_mm, rule, density, cell_mm, counts, question.seed)
+    counts = question.fit.counts if question.count is None else question.count
+    shoes = FEW_SHOES if effort.is_rough else SHOES
+    marks_mm = scene.marks * cell_mm
+    radius = equivalent_radius(marks_mm, rule, density, cell_mm, counts, question.seed, shoes)
     if radius > RADIUS_LIMITS_MM[1]:
         raise InputError(
             f"This much slack is like a radius of {radius:.0f} mm, above the limit of "
@@ -275,5 +278,5 @@ def _count_matches(question: MatchProbability, scene: Scene) -> int:
     return hits
 
 
-def _factor(name: str, value: float | None) -> float | None:
+def examiners_factor(name: str, value: float | None) -> float | None:
     return None if value is None else require_number(name, value, 1e-12, 1.0)

@@ -12,7 +12,7 @@ from shoemodel.evidence.placement import best_placement, most_pairs
 Rule = Callable[[Points, Points], bool]
 
 RADIUS_LIMITS_MM = (0.01, 30.0)
-_LIMITS = {"radius_mm": RADIUS_LIMITS_MM, "slack_mm": (0.0, 20.0), "slack_degrees": (0.0, 15.0)}
+LIMITS = {"radius_mm": RADIUS_LIMITS_MM, "slack_mm": (0.0, 20.0), "slack_degrees": (0.0, 15.0)}
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class MatchRule:
     slack_degrees: float = 0.0
 
     def __post_init__(self) -> None:
-        for name, limits in _LIMITS.items():
+        for name, limits in LIMITS.items():
             object.__setattr__(self, name, require_number(name, getattr(self, name), *limits))
         object.__setattr__(self, "missing", require_integer("missing", self.missing, 0))
 

@@ -6,8 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from shoemodel.errors import InputError
-from shoemodel.evidence.importance.average import Effort
-from shoemodel.evidence.match_probability import ROUGH, estimate_again
+from shoemodel.evidence.match_probability import SKETCH, estimate_again
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule, Rule
@@ -20,7 +19,6 @@ ASSUMPTIONS: dict[str, tuple[float, ...]] = {
     "spurious_marks": (0.5, 3.0, 20.0),
     "count": (10, 100),
 }
-_VERY_ROUGH = Effort(log10_se=0.1, interval=False)
 
 
 class VariedRatio(NamedTuple):
@@ -49,7 +47,7 @@ def by_count(result: MatchProbability) -> list[tuple[int | None, MatchProbabilit
 def _varied(result: MatchProbability, rule: Rule, count: int | None) -> MatchProbability:
     if (rule, count) == (result.rule, result.count):
         return result
-    return estimate_again(result, ROUGH, rule=rule, count=count)
+    return estimate_again(result, SKETCH, rule=rule, count=count)
 
 
 def by_assumption(ratio: LikelihoodRatio) -> list[VariedRatio]:
@@ -73,7 +71,11 @@ def by_assumption(ratio: LikelihoodRatio) -> list[VariedRatio]:
         name, value = change
         also = {"alignment_error_mm": 0.0} if name == "shared_error" else {}
         try:
-            log10 = comparison.assuming(**{name: value}, **also).densities(_VERY_ROUGH).log10_ratio
+            log10 = (
+                comparison.assuming(**{name: value}, **also)
+                .densities(SKETCH._replace(log10_se=0.1))
+                .log10_ratio
+            )
         except InputError:
             return None
         divided = None if log10 is None else log10 - math.log10(ratio.placements)

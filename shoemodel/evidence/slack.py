@@ -22,7 +22,8 @@ from shoemodel.evidence.placement import levers, moved
 from shoemodel.evidence.rule import MatchRule
 from shoemodel.evidence.unknowns.density import MarkDensity
 
-MARGIN = 1.3
+MARGIN = 1.5
+SHOES, FEW_SHOES = 400, 60
 _COARSENESS = 2.5  # a step of the net, times the slope of the log chance in the radius
 _BETWEEN_NODES = 0.33  # of a step: what a radius must grow by to stand for the gaps in the net
 _NEAR_SLIDES, _NEAR_TURNS = 130, 7  # farther nodes count as matching on their own, which errs high
@@ -37,12 +38,14 @@ def equivalent_radius(
     cell_mm: Points,
     counts: CountDistribution | int,
     seed: int,
+    shoes: int = SHOES,
 ) -> float:
     """In millimetres. It never exceeds the radius that holds every placement's discs."""
     model = _SimpleModel.of(marks_mm, rule, density, cell_mm, counts)
     least = rule.radius_mm
     most = least + rule.slack_mm + math.radians(rule.slack_degrees) * levers(marks_mm).max()
-    fixed, sliding = model.log_chance(least), model.log_chance_anywhere(np.random.default_rng(seed))
+    fixed = model.log_chance(least)
+    sliding = model.log_chance_anywhere(np.random.default_rng(seed), shoes)
     # The margin shrinks with the gain, so that a tiny slack changes next to nothing.
     wanted = sliding + min(math.log(MARGIN), max(sliding - fixed, 0) / 2)
     if wanted <= fixed:
@@ -83,13 +86,14 @@ class _SimpleModel:
         masses = self._masses(self.marks, np.full(len(self.marks), radius))
         return float(logsumexp(self._log_chances(masses[None]) + self.log_weights))
 
-    def log_chance_anywhere(self, rng: np.random.Generator) -> float:
+    def log_chance_anywhere(self, rng: np.random.Generator, shoes: int) -> float:
         radius = self.rule.radius_mm
         slope = (self.log_chance(1.05 * radius) - self.log_chance(radius)) / (0.05 * radius)
         net = _Net.of(self.rule, levers(self.marks), _COARSENESS / max(slope, 5 / radius))
         radii = radius + _BETWEEN_NODES * net.gaps
-        shoes = int(np.clip(_MOST_WORK // len(self.marks), 30, 600))
-        slides, turns = (rng.integers(len(axis), size=shoes) for axis in (net.slides, net.turns))
+        tried = int(np.clip(_MOST_WORK // len(self.marks), 30, SHOES))
+        shoes = min(shoes, tried)
+        slides, turns = (rng.integers(len(axis), size=tried) for axis in (net.slides, net.turns))
         centres = moved(self.marks, np.column_stack([net.slides[slides], net.turns[turns]]))
         masses = self._masses(centres, radii)
         logs = self._log_chances(masses) + self.log_weights
@@ -101,7 +105,7 @@ class _SimpleModel:
             paired = self._pairs_around(around, radii, masses[node], self.rates[rate], rng)
             shares.append(1 / max(np.sum(paired >= len(self.marks) - self.rule.missing), 1))
         nodes = len(net.slides) * len(net.turns)
-        return float(logsumexp(logs) + np.log(nodes / shoes * np.mean(shares)))
+        return float(logsumexp(logs) + np.log(nodes / tried * np.mean(shares)))
 
     def _pairs_around(
         self,

@@ -1,16 +1,23 @@
 """A made-up crime-scene print: part of a clean scan, turned, rescaled and degraded."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from PIL import Image
 from scipy import ndimage
 
+from shoemodel.data.files.atomic import PathLike, atomic_file
+from shoemodel.data.files.tables import write_table
 from shoemodel.data.frame import HEIGHT, WIDTH, Points
+from shoemodel.errors import require_seed
 from shoemodel.scans import transform
 from shoemodel.scans.image import resize
 from shoemodel.scans.outline import Floats, points_of
-from shoemodel.synthetic.scans import GeneratedScan
+from shoemodel.synthetic.scans import GeneratedScan, render_scan
+from shoemodel.synthetic.soles import generate_sole
+
+_PPI = 150
 
 
 @dataclass(frozen=True)
@@ -72,3 +79,21 @@ def render_scene(
     levels = (255 * (1 - picture if light else picture)).astype(np.uint8)
     marks = transform.apply(to_scene, scan.marks[in_part(scan.marks)])
     return GeneratedScene(Image.fromarray(levels), marks, to_scan)
+
+
+def write_generated_case(folder: PathLike, *, seed: int = 0) -> None:
+    """Write ``impression.png`` and ``scene.png``, and a table of marks for each.
+
+    The scene print shows the front of the same left shoe, and not all of its accidentals.
+    """
+    rng, folder = np.random.default_rng(require_seed(seed)), Path(folder)
+    scan = render_scan(generate_sole(rng, shape=(1440, 600)), rng, ppi=_PPI, marks=16)
+    scene = render_scene(scan, rng, along=(0.35, 1.0), damage=0.3)
+    seen = scene.marks[np.sort(rng.permutation(len(scene.marks))[:6])]
+    for name, picture, marks, tags in (
+        ("impression", scan.picture, scan.marks, {"dpi": (_PPI, _PPI)}),
+        ("scene", scene.picture, seen + rng.normal(0, 1.5, seen.shape), {}),
+    ):
+        with atomic_file(folder / f"{name}.png") as temporary:
+            picture.save(temporary, "PNG", **tags)
+        write_table(folder / f"{name}-marks.csv", ("x", "y"), marks.round(1).tolist())

@@ -15,3 +15,4 @@ def test_the_demo_does_the_whole_job(tmp_path):
     support = sm.load_fit(tmp_path / "fit.nc").support
     assert result["score"] > 1.3 * support.size / support.sum()
     assert all((tmp_path / name).stat().st_size for name in ("report.html", "scan.png"))
+    assert result["case"]["paired"] == 6 and result["case"]["likelihood_ratio"]["log10_lr"] > 3

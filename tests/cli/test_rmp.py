@@ -70,6 +70,23 @@ def test_a_suspects_shoe_adds_a_likelihood_ratio(rmp, tmp_path):
     assert result["log10_lr"] == pytest.approx(expected.log10_lr) and result["log10_lr"] > 1
 
 
+def test_the_rates_are_optional_and_the_pairing_comes_first(rmp, tmp_path):
+    (tmp_path / "suspect.csv").write_text("x,y\n6,18\n5.4,4.3\n2.7,7.2\n")
+    result = json.loads(rmp("--suspect", "suspect.csv", "--json")[1])
+    assert (result["paired"], result["matches"]) == (2, True)
+    assert [(pair["mark"], pair["accidental"]) for pair in result["pairs"]] == [(1, 2), (2, 3)]
+    ratio = result["likelihood_ratio"]
+    assert ratio["shared_error"] and ratio["detection_rate"] is None and ratio["log10_lr"] > 0
+
+
+def test_no_match_probability_heads_the_result_for_a_shoe_that_does_not_match(rmp, tmp_path):
+    (tmp_path / "suspect.csv").write_text("x,y\n6,18\n5.4,4.3\n")
+    _, out, _ = rmp("--suspect", "suspect.csv", *RATES, "--report", "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert out.startswith("1 of the print's 2 marks pairs") and "Random match prob" not in out
+    assert "1 of 2 marks pairs" in page and "The model expects" not in page
+
+
 def test_warnings_go_to_standard_error_and_into_the_json(rmp, tmp_path):
     (tmp_path / "twice.csv").write_text("x,y\n5.5,4.2\n5.5,4.2\n")
     _, out, err = rmp("--count", "5", "--json", marks="twice.csv")
@@ -88,7 +105,8 @@ def test_a_mark_with_no_density_is_named_with_its_file(rmp, tmp_path):
         (["--radius-mm", "nan"], "radius_mm is nan"),
         (["--count", "-3"], "count is -3"),
         (["--length-mm", "0.3"], "length in mm is 0.3"),
-        (["--suspect", "print/marks.csv"], "--position-error-mm, --detection-rate"),
+        (["--slack-mm", "-1"], "slack_mm is -1"),
+        (["--shared-error"], "also needs --suspect"),
         (RATES, "also needs --suspect"),
         (["--simulations", "5"], "--method monte-carlo"),
         (["--report", "print"], "is a folder"),

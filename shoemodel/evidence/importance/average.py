@@ -29,6 +29,7 @@ class Effort(NamedTuple):
 
     log10_se: float = 0.015
     interval: bool = True
+    is_rough: bool = False  # for a table of variations: shorter rounds, and no side figures
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def average(
     sampler = ShoeSampler(event, posterior, counts, np.random.default_rng(seed))
     rough = softmax(sampler.rough_log_chances())
     chosen = (1 - _EVEN_SHARE) * rough + _EVEN_SHARE / posterior.draws
-    size = int(np.clip(sampler.affordable // 4, 4 * BATCH, _ROUND))
+    size = int(np.clip(0 if effort.is_rough else sampler.affordable // 4, 4 * BATCH, _ROUND))
     log_terms, parts = np.empty(0), []
     while True:
         draws = sampler.rng.choice(posterior.draws, size, p=chosen)

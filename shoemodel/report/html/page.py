@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from typing import Any
 
@@ -85,19 +86,20 @@ def _render(result: MatchProbability, ratio: LikelihoodRatio | None, case: Case 
         "version": __version__,
         "libraries": {name: metadata.version(name) for name in ("numpy", "scipy", "jax")},
     }
-    if not result.suspect_fails_rule:
-        by_radius, by_count = sensitivity.by_radius(result), sensitivity.by_count(result)
-        values |= {
-            "by_radius": by_radius,
-            "by_count": by_count,
-            "print_picture": pictures.print_picture(result),
-            "sensitivity_picture": pictures.sensitivity_picture(result, by_radius, by_count),
-        }
+    with ThreadPoolExecutor(1) as pool:  # NumPy and JAX leave a core free much of the time
+        by_assumption = pool.submit(_by_assumption, ratio) if ratio else None
+        if not result.suspect_fails_rule:
+            by_radius, by_count = sensitivity.by_radius(result), sensitivity.by_count(result)
+            values |= {
+                "by_radius": by_radius,
+                "by_count": by_count,
+                "print_picture": pictures.print_picture(result),
+                "sensitivity_picture": pictures.sensitivity_picture(result, by_radius, by_count),
+            }
+        values["by_assumption"] = by_assumption and by_assumption.result()
     if found:
         values["pairing_picture"] = pictures.pairing_picture(result, case.shown if case else None)
         values["unpaired"] = (np.setdiff1d(range(len(found.marks)), found.pairs[:, 0]) + 1).tolist()
-    if ratio:
-        values["by_assumption"] = _by_assumption(ratio)
     return _template("report.html").render(values | (_about_case(case) if case else {}))
 
 

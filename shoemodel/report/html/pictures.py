@@ -54,7 +54,7 @@ def pairing_picture(result: MatchProbability, shown: Mask | None) -> str:
         canvas.show_cells(ax, hidden, cmap="Greys", vmin=0, vmax=1, alpha=0.6)
         hatch = ax.contourf(~shown, [0.5, 1.5], colors="none", hatches=["///"], origin="lower")
         hatch.set(edgecolor="#BBBBBB", linewidth=0.5)
-    cross = {"marker": "x", "s": 16, "c": canvas.BLUE, "lw": 1.0, "zorder": 3.8}
+    cross = {"marker": "x", "s": 34, "c": canvas.BLUE, "lw": 1.1, "zorder": 3.8}
     ax.scatter(*found.accidentals.T, label="shoe's accidental", **cross)  # type: ignore[arg-type,misc]
     placed = Print(scene_print.contact, found.marks, scene_print.length_mm)
     _draw_marks(ax, replace(result, scene_print=placed), numbered=True)

@@ -1,0 +1,124 @@
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import shoemodel as sm
+from shoemodel.cli.main import main
+from shoemodel.evidence import case as case_module
+from shoemodel.evidence import sensitivity
+from shoemodel.synthetic.scene_prints import write_generated_case
+
+pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning")
+
+FIT = sm.shipped_fit("full").thinned(2)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("pictures")
+    write_generated_case(folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def result(folder):
+    return case_of(folder)
+
+
+@pytest.fixture
+def placed_before(monkeypatch, result):
+    """Placing and preparing take most of the time, and have tests of their own."""
+
+    def use(**changes):
+        alignment = replace(result.alignment, **changes)
+        monkeypatch.setattr(case_module, "align", lambda *_, **__: alignment)
+
+    use()
+    return use
+
+
+def case_of(folder, marks="scene-marks.csv", **options):
+    files = {"marks": folder / marks, "shoe_marks": folder / "impression-marks.csv"}
+    pictures = (folder / "scene.png", folder / "impression.png")
+    return sm.case(*pictures, **files, foot="left", fit=FIT, **options)
+
+
+def arguments(folder, output, marks="scene-marks.csv", scene="scene.png"):
+    files = ["--marks", folder / marks, "--shoe-marks", folder / "impression-marks.csv"]
+    pictures = [folder / scene, folder / "impression.png"]
+    return list(map(str, ["case", *pictures, *files, "--foot", "left", "-o", output]))
+
+
+def test_the_scene_gives_only_its_marks_and_the_part_that_it_shows(result):
+    scene_print, found = result.match.scene_print, result.match.correspondence
+    np.testing.assert_array_equal(scene_print.contact, result.impression.contact)
+    assert scene_print.visible is None and scene_print.length_mm == pytest.approx(290, abs=4)
+    assert result.shown[100:170, 40].all() and not result.shown[:50].any()
+    assert result.paired == 6 and found.matches and found.distances_mm.max() < 1.5
+    assert result.match.rule.slack_mm >= 2 * result.alignment.error_mm > 0
+    assert result.likelihood_ratio.log10_lr > 3
+
+
+def test_the_report_says_first_how_many_marks_pair(result, tmp_path, monkeypatch):
+    monkeypatch.setattr(sensitivity, "RADII_MM", ())
+    monkeypatch.setattr(sensitivity, "COUNTS", (20,))
+    monkeypatch.setattr(sensitivity, "ASSUMPTIONS", {"position_error_mm": (3.0,)})
+    sm.write_case(result, tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert re.search('class="figure">([^<]*)', page)[1] == "6 of 6 marks pair"
+    for words in ("The two prints", "The pairing", "ratio differ", "with each assumption", "3 mm<"):
+        assert words in page
+    assert page.count("<img") == 4 and str(result.inputs[0].parent) not in page
+    record = json.loads((tmp_path / "case.json").read_text("utf-8"))
+    assert (record["paired"], record["log10_rmp"]) == (6, result.match.log10_rmp)
+    (blurred, aligned) = sensitivity.by_assumption(result.likelihood_ratio)
+    assert blurred.log10_lr < result.likelihood_ratio.log10_lr < aligned.log10_lr
+
+
+def test_a_rival_placement_is_paid_for_and_taken_if_it_pairs_more(folder, result, placed_before):
+    right = result.alignment.transform
+    wrong = np.array([[1, 0, 0], [0, 1, 60], [0, 0, 1]]) @ right
+    placed_before(transform=wrong, rivals=(right,))
+    other = case_of(folder)
+    assert (other.placement, other.paired) == (1, 6) and "rival" in " ".join(other.warnings)
+    assert other.match.probability == pytest.approx(2 * result.match.probability)
+    halved = result.likelihood_ratio.log10_lr - np.log10(2)
+    assert other.likelihood_ratio.log10_lr == pytest.approx(halved)
+
+
+def test_a_print_that_is_not_placed_gets_no_number(folder, tmp_path, capsys):
+    noise = np.random.default_rng(0).integers(100, 200, (300, 200), dtype=np.uint8)
+    Image.fromarray(noise).save(folder / "<b>floor.png")
+    (tmp_path / "report.html").write_text("1 in a million")
+    assert (
+        main([*arguments(folder, tmp_path, scene="<b>floor.png"), "--model", "full", "--json"]) == 0
+    )
+    found, page = json.loads(capsys.readouterr().out), (tmp_path / "report.html").read_text("utf-8")
+    assert [found[key] for key in ("paired", "log10_rmp", "likelihood_ratio")] == [None] * 3
+    assert "not placed" in page and "million" not in page and "<b>" not in page
+
+
+def test_each_file_of_marks_has_flags_of_its_own(folder, tmp_path, capsys):
+    (folder / "mixed.csv").write_text("x,y,class\n500,500,cut\n600,600,landmark\n")
+    command = arguments(folder, tmp_path)
+    assert main([*command, "--shoe-marks", str(folder / "mixed.csv")]) == 2
+    assert "--shoe-label" in capsys.readouterr().err
+    assert main(arguments(folder, tmp_path, marks="mixed.csv")) == 2
+    assert " --label" in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+def test_bad_input_is_refused_before_any_work(folder, tmp_path, capsys):
+    (folder / "none.csv").write_text("x,y\n")
+    with pytest.raises(sm.InputError, match="holds no marks"):
+        case_of(folder, "none.csv")
+    with pytest.raises(sm.InputError, match="impression_options has 'colour'"):
+        case_of(folder, impression_options={"colour": "red"})
+    with pytest.raises(sm.InputError, match="class_probability is 7"):
+        case_of(folder, "absent.csv", class_probability=7)
+    (tmp_path / "case.json").write_text("[]")
+    assert main(arguments(folder, tmp_path, marks=tmp_path / "case.json")) == 2
+    assert "would be overwritten" in capsys.readouterr().err
