@@ -9,6 +9,7 @@ So this checks the arithmetic and shows the best case; it says nothing about rea
 
 import argparse
 import warnings
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -65,6 +66,7 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore", sm.ShoemodelWarning)
     fit = sm.load_fit(args.fit) if args.fit else sm.shipped_fit(args.model)
+    fit = replace(fit, tread_effect=None)  # the two shoes of a pair are simulated apart
     rng, ratios, sizes = np.random.default_rng(0), [], []
     for seed, sole in enumerate(sm.generate_shoes(args.prints)):
         shoes = sm.simulate(fit, sole.contact, shoes=2, seed=seed)

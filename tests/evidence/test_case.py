@@ -36,8 +36,8 @@ def placed_before(monkeypatch, result):
     def use(**changes):
         alignment = replace(result.alignment, **changes)
         monkeypatch.setattr(case_module, "align", lambda *_, **__: alignment)
+        monkeypatch.setattr(case_module, "prepare_with", lambda *_: result.impression)
 
-    use()
     return use
 
 

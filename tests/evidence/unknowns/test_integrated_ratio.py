@@ -37,7 +37,7 @@ def drawn_unknowns(rng, size, count):
 
 
 def densities_by_enumeration(uncertain, accidentals, rng, size):
-    """For each draw of the unknowns: the marks' density from this shoe, and as independent draws."""
+    """For each draw of the unknowns: the marks' density from this shoe, and from the map."""
     marks, (error, detection, spurious) = (
         uncertain.scene.marks,
         drawn_unknowns(rng, size, len(accidentals)),
@@ -86,14 +86,14 @@ def test_the_suspects_side_agrees_with_enumeration(monkeypatch, branches):
 def test_the_other_shoes_side_is_the_mean_of_the_suspects_over_shoes(fit, count, visible):
     """With no shared error and a stated position error, that is exact but for the floor."""
     marks, rng = MARKS[:2], np.random.default_rng(2)
-    stated = {"position_error_mm": 2.0, "shared_error": False, "count": count}
+    stated = {"position_error_mm": 3.5, "shared_error": False, "count": count}
     uncertain = uncertain_print(fit, marks, visible, **stated)
-    usual = uncertain._density(marks, 2.0) - uncertain._density.floor
-    seen, share, totals = uncertain._observation(2.0), uncertain._rates.in_view, []
+    usual = uncertain._density(marks, 3.5) - uncertain._density.floor
+    seen, share, totals = uncertain._observation(3.5), uncertain._rates.in_view, []
     for shoe in cases.simulated_shoes(fit, 4000, count, rng):
         _, detection, spurious = (each[:, None] for each in drawn_unknowns(rng, 16, len(shoe)))
         unseen = 1 - detection * seen.in_view(shoe)
-        pair = stats.norm.pdf(marks[:, None], shoe, 2.0 / CELL_MM).prod(axis=-1) / usual[:, None]
+        pair = stats.norm.pdf(marks[:, None], shoe, 3.5 / CELL_MM).prod(axis=-1) / usual[:, None]
         first, second = (detection * row / unseen for row in pair)
         both = (first.sum(axis=1) + spurious[:, 0]) * (second.sum(axis=1) + spurious[:, 0])
         both -= (first * second).sum(axis=1)
@@ -144,7 +144,7 @@ def test_a_large_ratio_is_capped_by_what_real_prints_support_and_a_small_one_is_
         ([], {}, "estimate"),
         (SUSPECT[:2], {"spurious_marks": 0}, "impossible"),
         (SUSPECT, {"detection_rate": 1}, "impossible"),
-        (SUSPECT[:3], {"detection_rate": 1}, "estimate"),
+        (SUSPECT[1:], {"detection_rate": 1}, "estimate"),
     ],
 )
 def test_extreme_rates_and_an_unmarked_shoe(suspect, stated, kind):
