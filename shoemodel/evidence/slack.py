@@ -89,7 +89,7 @@ class _SimpleModel:
     def log_chance_anywhere(self, rng: np.random.Generator, shoes: int) -> float:
         radius = self.rule.radius_mm
         slope = (self.log_chance(1.05 * radius) - self.log_chance(radius)) / (0.05 * radius)
-        net = _Net.of(self.rule, levers(self.marks), _COARSENESS / max(slope, 5 / radius))
+        net = _Net.of(self.rule, levers(self.marks), _COARSENESS / max(float(slope), 5 / radius))
         radii = radius + _BETWEEN_NODES * net.gaps
         tried = int(np.clip(_MOST_WORK // len(self.marks), 30, SHOES))
         shoes = min(shoes, tried)
@@ -103,7 +103,7 @@ class _SimpleModel:
         for node, rate in zip(*np.divmod(chosen, len(self.rates)), strict=True):
             around = moved(self.marks, net.around(slides[node], turns[node]))
             paired = self._pairs_around(around, radii, masses[node], self.rates[rate], rng)
-            shares.append(1 / max(np.sum(paired >= len(self.marks) - self.rule.missing), 1))
+            shares.append(1 / max(int(np.sum(paired >= len(self.marks) - self.rule.missing)), 1))
         nodes = len(net.slides) * len(net.turns)
         return float(logsumexp(logs) + np.log(nodes / tried * np.mean(shares)))
 

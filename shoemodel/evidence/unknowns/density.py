@@ -38,8 +38,8 @@ class MarkDensity:
         )
         parts = _in_parts(uniform)
         if posterior.leaning is not None:
-            rows, columns = (axis - margin * PARTS for axis in np.indices(parts.shape, sparse=True))
-            parts += _in_parts(leaning[0]) * posterior.leaning.on_parts(rows, columns)
+            rows, columns = (np.arange(size) - margin * PARTS for size in parts.shape)
+            parts += _in_parts(leaning[0]) * posterior.leaning.on_parts(rows[:, None], columns)
         maps = [
             ndimage.gaussian_filter(parts, error / cell_mm[::-1] * PARTS, mode="constant")
             for error in errors_mm

@@ -73,5 +73,6 @@ def learnt() -> dict[str, Any]:
 
 
 def shipped_variation() -> PrintVariation:
-    values = learnt()["variation"].items()
-    return PrintVariation(**{k: tuple(v) if isinstance(v, list) else v for k, v in values})
+    stored = learnt()["variation"]
+    values: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()}
+    return PrintVariation(**values)

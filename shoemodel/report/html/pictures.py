@@ -55,7 +55,7 @@ def pairing_picture(result: MatchProbability, shown: Mask | None) -> str:
         hatch = ax.contourf(~shown, [0.5, 1.5], colors="none", hatches=["///"], origin="lower")
         hatch.set(edgecolor="#BBBBBB", linewidth=0.5)
     cross = {"marker": "x", "s": 34, "c": canvas.BLUE, "lw": 1.1, "zorder": 3.8}
-    ax.scatter(*found.accidentals.T, label="shoe's accidental", **cross)  # type: ignore[arg-type,misc]
+    ax.scatter(*found.accidentals.T, label="shoe's accidental", **cross)  # type: ignore[arg-type]
     placed = Print(scene_print.contact, found.marks, scene_print.length_mm)
     _draw_marks(ax, replace(result, scene_print=placed), numbered=True)
     ax.scatter([], [], s=9, c=canvas.VERMILION, label="print's mark")
