@@ -1,6 +1,7 @@
 """Placing a print by its tread, and deciding whether to believe the placement."""
 
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def place_by_tread(scene: Scene, impression: Impression, scale: float | None) ->
     placements = _candidates(search, scale)
     if not placements:
         return Finding(None, "Nothing fits at the stated scale. Check it, or leave it out.")
-    best, *others = placements
+    best = placements[0]
     refiner = search.refiner(FINE)
     if doubt := doubt_of(best, refiner, _LEAST_SCORE):
         reason = (
@@ -43,8 +44,15 @@ def place_by_tread(scene: Scene, impression: Impression, scale: float | None) ->
         return Finding(best, reason)
 
     # Chance moves a score by about 1; wear and distortion move it in proportion.
-    least = best.score - max(1.0, 0.1 * best.score)
-    rivals = [other for other in others if other.score > least]
+    least_score = best.score - max(1.0, 0.1 * best.score)
+    by_merit = sorted(placements, key=attrgetter("merit"), reverse=True)
+    best = next(one for one in by_merit if not doubt_of(one, refiner, _LEAST_SCORE))
+    least_merit = best.merit - max(1.5, 0.1 * best.merit)
+    rivals = [
+        other
+        for other in by_merit
+        if other is not best and (other.score > least_score or other.merit > least_merit)
+    ]
     if len(rivals) > _MOST_RIVALS:
         reason = (
             f"The tread repeats, and fits about as well in more than {_MOST_RIVALS} places. Give "
@@ -52,7 +60,8 @@ def place_by_tread(scene: Scene, impression: Impression, scale: float | None) ->
         )
         return Finding(best, reason, agrees=True)
     settled = [_simplest(placement, refiner) for placement in (best, *rivals)]
-    best, *rivals = search.distinct(settled, len(settled))
+    best, rivals = settled[0], search.distinct(settled, len(settled), "merit")
+    rivals = [rival for rival in rivals if len(search.distinct([best, rival], 2)) == 2]
     agreement = agreement_of(best, refiner)
     if not agreement.where.any():
         return Finding(best, "No part of the print agrees clearly. Give --landmarks.")
@@ -100,13 +109,13 @@ def _candidates(search: Search, scale: float | None) -> list[Placement]:
     if least <= expected <= most:
         # Pictures are often made alike, so this pose earns a closer look, though no better score.
         found += search.near([(expected, angle)], 0.1 if scale is None else 0.03, 0.2)
-    found = search.distinct(allowed(found), 40)
+    found = search.shortlist(allowed(found), 40)
     if found and found[0].score > _LEAST_SCORE - 1:
         # A repeating tread's other placements have about the best one's pose.
         pose = pose_of(found[0].matrix, scene.centre)
         found += search.near([pose], 0.04, 0.06, peaks=4)
         found += search.near([pose], 0, 0, peaks=_MOST_RIVALS + 10)
-    return search.distinct(allowed(found), 40)
+    return search.shortlist(allowed(found), 40)
 
 
 def _simplest(placement: Placement, refiner: Refiner) -> Placement:
@@ -122,7 +131,7 @@ def _simplest(placement: Placement, refiner: Refiner) -> Placement:
     for freer in (affine, refiner.refine(affine, PERSPECTIVE, 12, source)):
         if freer.score > 1.02 * chosen.score + 0.5:
             chosen = freer
-    return replace(chosen, score=placement.score)
+    return replace(placement, matrix=chosen.matrix)
 
 
 def _stretch(placement: Placement, where: np.ndarray) -> float:

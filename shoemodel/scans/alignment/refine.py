@@ -31,6 +31,12 @@ class Placement:
     matrix: Floats  # from the scene's working pixels to the upright view
     sign: int  # -1 if the print is light where the impression is dark
     score: float  # the agreement, in about the standard deviations of a chance one
+    coarse_score: float = 0.0  # the same for large features alone
+
+    @property
+    def merit(self) -> float:
+        """For choosing a place: large features weigh more, since one fine rib fits any other."""
+        return self.score + 1.5 * self.coarse_score
 
 
 def velocities(points: Points, freedom: int) -> Floats:

@@ -118,11 +118,16 @@ class Search:
         """Refine the best of each pitch there, and then at each finer one."""
         kept: list[Placement] = []
         for pitch in PITCHES:
-            starts = self.distinct(kept, most if pitch > FINE else most // 3)
+            starts = self.shortlist(kept, most if pitch > FINE else most // 3)
             starts += self.distinct(found.get(pitch, []), most)
             freedom = AFFINE if pitch == FINE else SIMILARITY
-            kept = [self.refiner(pitch).refine(start, freedom) for start in starts]
-        return self.distinct(map(self._discounted, kept), most)
+            kept = [self._with_coarse(self.refiner(pitch).refine(s, freedom)) for s in starts]
+        return self.shortlist([self._discounted(placement) for placement in kept], most)
+
+    def _with_coarse(self, placement: Placement) -> Placement:
+        refiner = self.refiner(PITCHES[1])
+        laid = refiner.laid(placement.matrix, refiner.source(placement.matrix))
+        return replace(placement, coarse_score=placement.sign * refiner.score(laid))
 
     def _discounted(self, placement: Placement) -> Placement:
         """Of two that agree equally, prefer the one that leaves less hanging off the sole."""
@@ -131,13 +136,23 @@ class Search:
         covered = np.zeros(sole.shape, np.uint8)
         cv2.fillConvexPoly(covered, rim.astype(np.int32), 1)
         share = np.sum(sole & (covered > 0)) / max(1, min(cv2.contourArea(rim), sole.sum()))
-        return replace(placement, score=placement.score * float(np.clip(share, 0.3, 1)) ** 0.25)
+        factor = float(np.clip(share, 0.3, 1)) ** 0.25
+        return Placement(
+            matrix, placement.sign, factor * placement.score, factor * placement.coarse_score
+        )
 
-    def distinct(self, placements: Iterable[Placement], most: int) -> list[Placement]:
+    def shortlist(self, placements: list[Placement], most: int) -> list[Placement]:
+        """The best by score, and a few more by merit."""
+        both = self.distinct(placements, most) + self.distinct(placements, most // 4, "merit")
+        return self.distinct(both, len(both))
+
+    def distinct(
+        self, placements: Iterable[Placement], most: int, by: str = "score"
+    ) -> list[Placement]:
         """The best few, no two of which are one placement."""
         kept: list[Placement] = []
         width, height = self.impression.size
-        for placement in sorted(placements, key=attrgetter("score"), reverse=True):
+        for placement in sorted(placements, key=attrgetter(by), reverse=True):
             if len(kept) == most:
                 break
             # Compare where the two overlap, for a wide scene's corners say nothing of the sole.
