@@ -34,6 +34,7 @@ from shoemodel.scans.options import Options, checked
 from shoemodel.scans.outline import Floats
 
 _GENEROUS = 6.0  # units round the tread that was seen
+_OTHER_SIZE = 0.025  # in log scale: about one shoe size
 _SCALES = (0.01, 100.0)
 
 
@@ -93,10 +94,10 @@ def align(
         for note in finding.notes
     ]
     shown, placement = _placement(found, known, finding, sole_mm)
-    if pairs and scale and placement and abs(np.log(placement["scale"] / scale)) > 0.05:
+    if scale and placement and abs(np.log(placement["scale"] / scale)) > _OTHER_SIZE:
         notes.append(
-            f"{pairs.source}: the landmarks give a scale of {placement['scale']:.3g}, which was "
-            f"used, but {scale:g} was stated. Check both: the shoes may differ in size."
+            f"{found.scan.path}: was placed at a scale of {placement['scale']:.3g}, but {scale:g} "
+            "was stated. Check the scale: if it is right, the shoes may differ in size."
         )
     for note in notes:
         warn(note)
@@ -134,6 +135,7 @@ def _length(impression: Impression, options: Options, notes: list[str]) -> tuple
     to_grid = impression.sole.to_grid @ np.linalg.inv(impression.scan.to_scan)
     length = measure(impression.scan, to_grid, options, notes)
     if length.mm is None or length.source is None:
+        notes[-1] += f" Until then, the error in millimetres assumes a sole of {SOLE_UNITS:g} mm."
         return SOLE_UNITS, "an assumption"
     return length.mm, length.source
 

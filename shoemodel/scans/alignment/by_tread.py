@@ -19,7 +19,7 @@ from shoemodel.scans.alignment.spectra import likely_poses
 _EXTENTS = (50.0, 720.0)  # of the scene's long side: from a few lugs to a wide view of the floor
 _STATED_EXTENTS = (20.0, 1500.0)
 _OFF_STATED = 0.06  # in log scale: a placement further from the stated scale is none
-_LEAST_SCORE = 7.3  # about one in forty other treads reaches it
+_LEAST_SCORE = 7.3  # about the most that other treads reach
 _MOST_RIVALS = 15
 _LEAST_ERROR = 0.3
 _STRETCHED = 0.04

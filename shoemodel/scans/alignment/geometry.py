@@ -8,7 +8,7 @@ from shoemodel.scans.image import Grey
 from shoemodel.scans.outline import Floats
 
 
-def project(matrix: Floats, points: Points) -> Points:
+def project(matrix: np.ndarray, points: Points) -> Points:
     """Send ``(x, y)`` points through a matrix. Those beyond its horizon become NaN."""
     moved = points @ matrix[:, :2].T + matrix[:, 2]
     return moved[:, :2] / np.where(moved[:, 2:] > 0, moved[:, 2:], np.nan)
@@ -45,7 +45,7 @@ def distance(first: Points, second: Points) -> float:
 _TO_INDEX, _FROM_INDEX = shift(-0.5, -0.5), shift(0.5, 0.5)
 
 
-def warp(image: np.ndarray, matrix: Floats, shape: tuple[int, ...]) -> Grey:
+def warp(image: np.ndarray, matrix: np.ndarray, shape: tuple[int, ...]) -> Grey:
     """Resample through a matrix that shrinks little, with zero beyond the image."""
     indexed, size = _TO_INDEX @ matrix @ _FROM_INDEX, (shape[1], shape[0])
     image = image.astype(np.float32, copy=False)
@@ -88,7 +88,7 @@ def hull(mask: Mask) -> Mask:
 def corners(mask: Mask) -> Points:
     """The corners of a mask's convex hull, as pixel centres."""
     rims, _ = cv2.findContours(mask.astype(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)
-    return cv2.convexHull(np.vstack(rims))[:, 0] + 0.5
+    return cv2.convexHull(np.vstack(rims))[:, 0].astype(float) + 0.5
 
 
 def grow(mask: Mask, pixels: float) -> Mask:

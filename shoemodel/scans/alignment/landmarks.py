@@ -19,10 +19,11 @@ from shoemodel.scans.image import Scan
 from shoemodel.scans.outline import Floats
 
 COLUMNS = ("scene_x", "scene_y", "impression_x", "impression_y")
-_LAYOUTS = [
-    *(tuple(name.replace("_", gap) for name in COLUMNS) for gap in ("_", " ", "-", ".", "")),
+_LAYOUTS = (
+    COLUMNS,
+    ("scene x", "scene y", "impression x", "impression y"),
     ("x_scene", "y_scene", "x_impression", "y_impression"),
-]
+)
 _MOST = 200
 _OVERHANG = 0.02  # of a picture's side
 

@@ -60,7 +60,7 @@ class Impression:
             _, labels, sizes, middles = cv2.connectedComponentsWithStats(side.astype(np.uint8))
             tiny = sizes[:, cv2.CC_STAT_AREA] < _LARGEST_PIT * unit**2
             tiny[0] = False
-            small |= tiny[labels]
+            small |= tiny[np.asarray(labels, np.int32)]
             centres[tuple(middles[tiny].astype(int).T[::-1])] = 1
         # Dots that stand close together are a stippled tread.
         side_length = round(_LONE * unit)

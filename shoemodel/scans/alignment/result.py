@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from shoemodel._version import __version__
@@ -24,11 +25,11 @@ class Region:
     """A part of a picture, held as a mask of any resolution."""
 
     mask: Mask
-    to_mask: Floats  # from the picture's pixels
+    to_mask: np.ndarray  # from the picture's pixels
 
     def holds(self, points: Points) -> Mask:
         at = geometry.project(self.to_mask, points)
-        inside = ((at >= 0) & (at < self.mask.shape[::-1])).all(axis=1)
+        inside = np.asarray(((at >= 0) & (at < self.mask.shape[::-1])).all(axis=1))
         x, y = at[inside].astype(int).T
         inside[inside] = self.mask[y, x]
         return inside

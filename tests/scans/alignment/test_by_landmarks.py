@@ -26,7 +26,7 @@ def half(shoe, tmp_path_factory):
     return path, impression, np.hstack([apply(np.linalg.inv(scene.to_scan), target), target])
 
 
-@pytest.mark.parametrize("count", [2, 3, 4])
+@pytest.mark.parametrize("count", [2, 3])
 def test_exact_landmarks_settle_the_mirror_and_still_have_an_error(half, count):
     scene, impression, rows = half
     result = sm.align(scene, impression, landmarks=rows[:count])
@@ -53,6 +53,12 @@ def test_four_from_a_table_correct_perspective_and_three_own_up_to_it(shoe, half
     with pytest.warns(sm.ShoemodelWarning):
         three = sm.align(tmp_path / "scene.png", impression, landmarks=rows[:3, [2, 3, 0, 1]])
     assert three.error_mm > MM * np.sqrt(np.mean((three.to_impression(source) - target) ** 2)) > 1
+
+
+def test_a_scale_other_than_the_stated_one_is_warned_of(half):
+    scene, impression, rows = half
+    with pytest.warns(sm.ShoemodelWarning, match="scale of 1.43, but 1.38 was stated"):
+        sm.align(scene, impression, landmarks=rows, scale=1.38)
 
 
 def test_the_error_covers_a_slip_that_leaves_no_residual(half):

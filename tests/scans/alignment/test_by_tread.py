@@ -102,7 +102,7 @@ def studded(tmp_path_factory):
     return scan, path
 
 
-def test_a_repeating_tread_has_rivals_whatever_its_marks(studded, tmp_path):
+def test_a_repeating_tread_has_rivals_whole_studs_apart(studded, tmp_path):
     scan, impression = studded
     x, y = apply(np.linalg.inv(scan.to_grid), np.array([[47.0, 100]]))[0].astype(int)
     scan.picture.crop((x - 130, y - 380, x + 130, y + 380)).save(tmp_path / "scene.png")
