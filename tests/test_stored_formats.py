@@ -21,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarni
 STORED = Path(__file__).with_name("stored")
 MODELS = [(version, model) for version in (1, 2, 3) for model in ("full", "clustered")]
 MODELS += [(4, "own")]  # the fits of other models are still written in format 3
+MODELS += [(5, "full")]  # that of format 3, with a tread effect
 
 
 def stored(version):
@@ -47,6 +48,11 @@ def test_a_stored_fit_opens_answers_the_same_and_saves_again(version, model, tmp
         sums = {name: values.sum() for name, values in fit.parameters().items()}
         assert sums == pytest.approx(expected["sums"])
         assert fit.trained_on == set(everything["fingerprints"].values())
+        effect = fit.tread_effect and {
+            name: np.asarray(value).tolist() for name, value in vars(fit.tread_effect).items()
+        }
+        assert effect == expected.get("tread_effect")
+    fit = replace(fit, tread_effect=None)  # the figures are those of the draws alone
     marks = shoes[0].accidentals[:2]
     result = sm.match_probability(fit, sm.Print(shoes[0].contact, marks, length_mm=100))
     error = np.hypot(result.log10_rmp_se, expected["log10_rmp_se"])
