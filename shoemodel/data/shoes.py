@@ -140,7 +140,7 @@ class Shoes:
     ) -> tuple["Shoes", "Shoes"]:
         """A training set and ``test`` held-out shoes, both with the same support.
 
-        The shoes of each of ``groups`` stay together, which can leave a few less held out.
+        The shoes of each of ``groups`` stay together, even if fewer are then held out.
         """
         if len(self) < 2:
             raise InputError("A split needs at least two shoes.")

@@ -5,6 +5,7 @@ count as one: partners, which are the left and right of a pair, and a shoe that 
 """
 
 import os
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -17,6 +18,9 @@ from shoemodel.data.frame import Points
 from shoemodel.errors import InputError, listed, warn
 
 _LABELS, _LINKS = ("tread", "group"), ("partner", "duplicate_of")
+_COLUMN_OF = {name: name for name in (*_LABELS, *_LINKS)} | {"duplicate of": "duplicate_of"}
+# As labels, these would make one group of all the shoes that have none.
+_BLANKS = {"na", "n/a", "#n/a", "nan", "none", "null", "-"}
 
 
 class Mates(NamedTuple):
@@ -86,13 +90,19 @@ def load_treads(path: PathLike) -> Treads:
     ``tread`` and ``group`` hold labels. ``partner`` and ``duplicate_of`` name another shoe, which
     puts the two in one group.
     """
-    table = read_table(path, *(("shoe", name) for name in (*_LABELS, *_LINKS)))
+    table = read_table(path, *(("shoe", header) for header in _COLUMN_OF))
     names = table.texts("shoe")
+    if unused := [x for x, cells in table.other_columns("shoe", *_COLUMN_OF).items() if any(cells)]:
+        warn(
+            f"{table.path}: these columns play no part: {listed(unused)}. Those that do are shoe, "
+            f"{', '.join((*_LABELS, *_LINKS))}."
+        )
+    known = set(names)
     columns: dict[str, dict[str, str]] = {name: {} for name in (*_LABELS, *_LINKS)}
-    for column in filter(table.has, columns):
-        for row, (name, text) in enumerate(
-            zip(names, table.texts(column, required=False), strict=True)
-        ):
+    for header in filter(table.has, _COLUMN_OF):
+        column, texts = _COLUMN_OF[header], table.texts(header, required=False)
+        for row, (name, text) in enumerate(zip(names, texts, strict=True)):
+            text = text if text in known else _tidied(text, column)
             if text and (first := columns[column].setdefault(name, text)) != text:
                 raise InputError(
                     f"{table.place(row)}: shoe {name} has the {column} {text!r}, but an earlier "
@@ -152,6 +162,13 @@ def joined(names: Sequence[str], links: Iterable[Sequence[str]]) -> dict[str, st
             sets.merge(link[0], name)
     linked = [name for name in names if sets.subset_size(name) > 1]
     return {name: first.setdefault(sets[name], name) for name in linked}
+
+
+def _tidied(text: str, column: str) -> str:
+    """Undo what data frames do to a column with blanks: NA for those, and 12.0 for 12."""
+    if text.casefold() in _BLANKS:
+        return ""
+    return re.sub(r"^(\d+)\.0$", r"\1", text) if column in _LINKS else text
 
 
 def _from_python(given: object, what: str) -> Treads:

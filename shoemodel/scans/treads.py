@@ -91,6 +91,8 @@ def independent_mates(shoes: Shoes, groups: Groups | None, progress: bool) -> Tr
     found = find_treads(
         shoes, treads=given if given.tread else None, partners=given, progress=progress
     )
+    if new := [f"{b} and {a}" for a, b in found.duplicates.items() if a not in given.duplicates]:
+        warn(f"These look like one shoe entered twice, and count as one: {listed(new)}.")
     marked = {shoe.name for shoe in shoes if len(shoe.accidentals)}
     pairs = [
         pair
@@ -212,7 +214,7 @@ def _coincide(one: Points, other: Points) -> bool:
 def _numbered_together(tread: Mapping[str, str], within: int) -> list[list[str]]:
     if odd := [name for name in tread if not name.isdecimal()]:
         raise InputError(
-            f"Partners can be told by their numbers only if shoes are named by whole numbers, "
+            "Partners can be told by their numbers only if shoes are named by whole numbers, "
             f"unlike {listed(odd, 4)}. Name the partners in a table."
         )
     neighbours = (pair for one in members_of(tread) for pair in pairwise(sorted(one, key=int)))

@@ -8,8 +8,10 @@ import pytest
 import shoemodel as sm
 from shoemodel.core.counts import CountDistribution
 from shoemodel.data.treads import as_treads, members_of
+from shoemodel.evaluation.checks.pairs import PairCheck
 from shoemodel.evaluation.checks.ratios import Ratios
 from shoemodel.evaluation.compare.splits import make_splits
+from shoemodel.inference.fitting import counts_of
 
 GRID = np.ones((8, 8), bool)
 SHOES = sm.Shoes([sm.Shoe(n, GRID, [[1 + n / 5, 2]]) for n in range(23)], GRID)
@@ -33,6 +35,12 @@ def test_labels_and_links_join_into_groups(tmp_path):
     assert sorted(map(sorted, members_of(found.group))) == [["1", "2", "3"], ["4", "5"]]
     labels = {"1": 0, "2": 0, "3": None, "4": None, "5": np.nan, "6": np.nan}
     assert members_of(as_treads(labels, SHOES.names).group) == [["1", "2"]]
+
+
+def test_a_data_frames_blanks_join_nothing_and_a_misspelt_column_is_named(tmp_path):
+    (tmp_path / "t.csv").write_text("shoe,group,Duplicate Of,partners\n1,NA,2.0,3\n3,NA,NaN,\n")
+    with pytest.warns(sm.ShoemodelWarning, match="columns play no part: partners"):
+        assert members_of(sm.load_treads(tmp_path / "t.csv").group) == [["1", "2"]]
 
 
 def test_bad_groups_are_refused_or_named(tmp_path):
@@ -88,8 +96,18 @@ def test_shoes_entered_twice_count_once():
     assert (np.diff(double.interval) < 0.8 * np.diff(single.interval)).all()
 
 
+def test_pooling_keeps_groups_and_tells_shoes_of_one_name_apart():
+    side = Ratios("m", np.ones((3, 1)), np.ones((3, 1)), np.zeros((3, 1, 2, 2)))
+    one, other = (
+        PairCheck(side, side, tuple("abc"), tuple(x), 300, 0, (3,)) for x in ("123", "456")
+    )
+    assert one.pool([one, other]).grouped(None).to_dict()["units"] == 6
+    assert one.pool([one.grouped([("a", "b")])] * 2).to_dict()["units"] == 2
+
+
 def test_a_groups_most_crowded_shoe_stays_in_the_tail():
-    grouped = CountDistribution.from_counts([10, 200, 30], [0, 0, 1])
+    shoes = sm.Shoes([sm.Shoe(n, GRID, np.ones((n, 2))) for n in (0, 10, 200, 30)], GRID)
+    grouped = counts_of(shoes, False, {"10": "pair", "200": "pair"})
     assert (grouped.size, grouped.largest) == (2, 200)
     assert grouped.shoes @ grouped.rungs == pytest.approx(105 + 30)
 

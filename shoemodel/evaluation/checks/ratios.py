@@ -97,9 +97,14 @@ class Ratios:
     def effective_shoes(self) -> np.ndarray:
         """How many equal shoes would weigh as evenly in the prediction as these do."""
         shares = _divide(self.predicted_by_shoe, self.predicted_by_shoe.sum(axis=0))
-        by_unit = np.zeros((self._units.max() + 1, shares.shape[1]))
+        by_unit = np.zeros((self.unit_count, shares.shape[1]))
         np.add.at(by_unit, self._units, shares[:, None] / self._units.shape[1])
         return 1 / (by_unit**2).sum(axis=0)
+
+    @property
+    def unit_count(self) -> int:
+        """How many shoes there are, with a group as one."""
+        return int(self._units.max()) + 1
 
     @property
     def _units(self) -> np.ndarray:
@@ -120,7 +125,7 @@ class Ratios:
         bounds = np.full((2, len(self.ratio), 2), np.nan)
         # Resampling shoes on which nothing was seen would give the false certainty of 0 to 0.
         usable = (self.observed > 0) & (self.predicted > 0)
-        if self._units.max() < self._units.shape[1] or not usable.any():
+        if self.unit_count <= self._units.shape[1] or not usable.any():
             return bounds
         ratios = self._resampled()[:, usable]
         # A resample with 0 over 0 says nothing, so it counts against both ends.
@@ -134,7 +139,7 @@ class Ratios:
         return bounds
 
     def _resampled(self) -> np.ndarray:
-        rng, count = np.random.default_rng(0), self._units.max() + 1
+        rng, count = np.random.default_rng(0), self.unit_count
         parts = []
         for _ in range(RESAMPLES // _RESAMPLES_AT_ONCE):
             times = rng.multinomial(count, np.full(count, 1 / count), _RESAMPLES_AT_ONCE)
@@ -189,7 +194,9 @@ class Check:
     def grouped(self, groups: Groups | None) -> Self:
         """The same figures, with intervals in which each of ``groups`` is resampled as one."""
         group = as_treads(groups, self.shoes).group
-        units = units_of(self.shoes, group)[:, None]
+        # By position, since pooled datasets may give different shoes the same name.
+        labels = {str(place): group[name] for place, name in enumerate(self.shoes) if name in group}
+        units = units_of(list(map(str, range(len(self.shoes)))), labels)[:, None]
         fitted, uniform = (replace(side, units=units) for side in (self.fitted, self.uniform))
         return replace(self, fitted=fitted, uniform=uniform, groups=group)
 
@@ -197,7 +204,7 @@ class Check:
         return {
             **self._settings(),
             "shoes": len(self.shoes),
-            "units": int(units_of(self.shoes, self.groups).max()) + 1,
+            "units": self.fitted.unit_count,
             "interval_probability": LEVEL,
             "interval_kind": "percentile, from resampling shoes",
             "fitted": self._rows(self.fitted),
