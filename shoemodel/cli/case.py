@@ -41,6 +41,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add(flag, help=what, **files)  # type: ignore[arg-type]
     add("-o", "--output", metavar="DIR", type=Path, required=True, help="the folder to write")
     add("--marks-ppi", metavar="N", help="the resolution at which --marks were measured in mm")
+    add(
+        "--same-tread",
+        action="store_true",
+        help="you have judged the treads the same, so --landmarks may place a very faint print",
+    )
     add_sole_flags(parser)
     add_alignment_flags(parser)
     add_evidence_flags(parser)
@@ -63,7 +68,7 @@ def run(args: argparse.Namespace) -> None:
         if one.name != "foot"
     }
     placing = {k: v for k, v in alignment_keywords(args).items() if k not in impression}
-    asked = (*RATES, "marks", "shoe_marks", "foot", "count", "seed")
+    asked = (*RATES, "marks", "shoe_marks", "foot", "same_tread", "count", "seed")
     say("Reading the pictures, placing the scene print and weighing its marks.")
     try:
         result = case(

@@ -39,6 +39,10 @@ from shoemodel.scans.scene_marks import FramedScene, SceneMarks
 _SLACK_SDS = 2.0  # of the alignment's error
 _LEVER_MM = 100.0  # at which a turn moves a mark as far as the slide does
 _MOST_ERROR_MM = 20.0
+_TREADS_DIFFER = (
+    "Where the landmarks put the print, the treads are not seen to agree. If the overlay shows "
+    "that they are one tread, give --same-tread."
+)
 _MARK_FLAG = re.compile("--(" + "|".join(name.replace("_", "-") for name in MARK_OPTIONS) + r")\b")
 
 
@@ -52,6 +56,7 @@ def case(
     fit: Fit | Sequence[Fit] | None = None,
     rule: MatchRule | None = None,
     landmarks: PathLike | ArrayLike | None = None,
+    same_tread: bool = False,
     same_scale: bool = False,
     scale: float | None = None,
     scene_mask: PathLike | None = None,
@@ -78,6 +83,8 @@ def case(
         fit: By default both shipped fits, of which the cautious figure leads.
         rule: When the shoe matches. Its slack is widened by the alignment's error.
         landmarks, same_scale, scale, scene_mask, scene_crop: As for ``align``.
+        same_tread: You have judged the treads to be the same, so landmarks may place a print that
+            is too faint for them to be seen to agree.
         scene_options: How to read ``marks``: ``prepare``'s ``label``, ``y_up``, ``marks_unit``,
             ``marks_columns`` and ``marks_orientation``, and ``ppi`` for marks in millimetres.
         impression_options: Any other arguments of ``prepare``, for the impression.
@@ -108,10 +115,19 @@ def case(
     known = known.with_warnings(_flags(text, for_scene=False) for text in known.warnings)
     size: Any = {"length_mm": options.length_mm} if options.length_mm else {"ppi": options.ppi}
     alignment = align(scene, impression, **size, **placing)
+    if alignment.placed and not (alignment.tread_agrees or same_tread):
+        alignment = replace(alignment, placed=False, transform=None, reason=_TREADS_DIFFER)
 
     given = (scene, marks, impression, shoe_marks, landmarks, scene_mask, options.mask)
     inputs = tuple(Path(path).resolve() for path in given if isinstance(path, str | os.PathLike))
-    record = {"foot": options.foot, **vars(rule), **rates, **asked, **factors}
+    record = {
+        "foot": options.foot,
+        "same_tread": same_tread or None,
+        **vars(rule),
+        **rates,
+        **asked,
+        **factors,
+    }
     record |= _changed(reading, "scene") | _changed(options, "impression") | alignment.options
     result = Case(alignment, known, _set(record), hashes_by_name(inputs), inputs)
     if not alignment.placed:

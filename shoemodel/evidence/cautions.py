@@ -28,9 +28,9 @@ def cautions_about(result: Average, counts: CountDistribution | int | None) -> l
         if shoes < _FEW_SHOES:
             cautions.append(
                 f"The answer rests on a few crowded shoes: in effect {shoes:.1f} of the "
-                f"{counts.size:,} behind the fit, and {beyond:.0%} of it comes from extrapolating "
-                f"beyond the largest count seen ({counts.largest:,}). See how it changes with a "
-                "stated count (--count)."
+                f"{counts.size:,} independent ones behind the fit, and {beyond:.0%} of it comes "
+                f"from extrapolating beyond the largest count seen ({counts.largest:,}). See how "
+                "it changes with a stated count (--count)."
             )
     if result.interval and result.value > result.interval[1] + 4 * result.se + 0.01:
         cautions.append(

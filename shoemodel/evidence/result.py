@@ -161,7 +161,8 @@ class MatchProbability:
     @property
     def count_in_words(self) -> str:
         if self.count is None:
-            return f"averaged over the counts of the fit's {counted(self.fit.counts.size, 'shoe')}"
+            shoes = max(self.fit.settings.get("shoes", 0), self.fit.counts.size)  # partners are one
+            return f"averaged over the counts of the fit's {counted(shoes, 'shoe')}"
         return f"exactly {self.count:,}"
 
     @property

@@ -90,6 +90,13 @@ def test_a_rival_placement_is_paid_for_and_taken_if_it_pairs_more(folder, result
     assert other.likelihood_ratio.log10_lr == pytest.approx(halved)
 
 
+def test_landmarks_give_no_number_for_treads_that_are_not_seen_to_agree(folder, placed_before):
+    placed_before(tread_agrees=False)
+    refused = case_of(folder)
+    assert refused.match is refused.likelihood_ratio is None and "--same-tread" in str(refused)
+    assert case_of(folder, same_tread=True).paired == 6
+
+
 def test_a_print_that_is_not_placed_gets_no_number(folder, tmp_path, capsys):
     noise = np.random.default_rng(0).integers(100, 200, (300, 200), dtype=np.uint8)
     Image.fromarray(noise).save(folder / "<b>floor.png")
