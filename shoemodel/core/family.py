@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -34,6 +34,8 @@ class Family(ABC):
 
     name: str
     held_out_draws: ClassVar[int] = 1000  # how many posterior draws a score takes by default
+    # ArviZ's names for the statistics of a sweep, where the sampler has others.
+    stat_names: ClassVar[Mapping[str, str]] = {}
     file_format: ClassVar[int] = 3  # the oldest format of file that can hold its fits
 
     @property
@@ -45,6 +47,10 @@ class Family(ABC):
     @abstractmethod
     def dims(self) -> Mapping[str, tuple[str, ...]]:
         """The names of the axes of each variable that a fit stores."""
+
+    def labels(self, support: Mask) -> Mapping[str, Sequence[str]]:
+        """What a reader would call the places along some of those axes."""
+        return {}
 
     @abstractmethod
     def intensity(self, draw: Draw, sole: Sole, count: Array = TYPICAL_COUNT) -> Intensity:

@@ -8,6 +8,15 @@ SHAPES = 32
 
 # Indexed [row, column] with rows upward: below 1, left 2, itself 4, right 8, above 16.
 SHAPE_BITS = ((0, 1, 0), (2, 4, 8), (0, 16, 0))
+SHAPE_NAMES = tuple(
+    "+".join(
+        name
+        for bit, name in enumerate(("below", "left", "itself", "right", "above"))
+        if code >> bit & 1
+    )
+    or "none"
+    for code in range(SHAPES)
+)
 
 
 @jax.jit

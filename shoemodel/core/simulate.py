@@ -30,15 +30,17 @@ def simulate_shoes(
     counts: np.ndarray,
     points: int | None = None,
     factors: np.ndarray | None = None,
+    in_turn: bool = False,
 ) -> Iterator[Points]:
     """One new shoe for each of ``counts``, with a posterior draw, a field and scores of its own.
 
     Given these, a shoe's accidentals are independent, so it can show any number of ``points`` in
     place of its count. Each shoe's weights are multiplied by a random row of ``factors``, which
-    are ``[rows, support cells]``.
+    are ``[rows, support cells]``. The draws are taken at random, or ``in_turn``.
     """
     leaning = Leaning(sole.contact)
-    for law, count in zip(draw_laws(rng, family, draws, sole, counts), counts, strict=True):
+    laws = draw_laws(rng, family, draws, sole, counts, in_turn)
+    for law, count in zip(laws, counts, strict=True):
         if factors is not None:
             weights = law.weights.copy()
             weights[sole.support] *= factors[rng.integers(len(factors))]
@@ -47,14 +49,19 @@ def simulate_shoes(
 
 
 def draw_laws(
-    rng: np.random.Generator, family: Family, draws: Draws, sole: Sole, counts: np.ndarray
+    rng: np.random.Generator,
+    family: Family,
+    draws: Draws,
+    sole: Sole,
+    counts: np.ndarray,
+    in_turn: bool = False,
 ) -> Iterator[Intensity]:
     """For each of ``counts``, the law of a posterior draw with a fresh field folded in."""
     total = len(next(iter(draws.values())))
     size = _MANY_A_CALL if len(counts) > 16 * _MANY_A_CALL else _FEW_A_CALL
     for start in range(0, len(counts), size):
         some = counts[start : start + size]
-        chosen = rng.integers(total, size=size)
+        chosen = (start + np.arange(size)) % total if in_turn else rng.integers(total, size=size)
         keys = rng.integers(2**32, size=(size, 2), dtype=np.uint32)
         batch = {name: values[chosen] for name, values in draws.items()}
         laws = _with_fresh_fields(family, keys, batch, sole, np.resize(some, size))

@@ -1,7 +1,7 @@
 """R-hat, effective sample size and the verdict on them, through ArviZ 0.23 or 1.x."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -64,13 +64,15 @@ def import_arviz() -> ModuleType:
 
 
 def as_arviz(posterior: xr.Dataset, sample_stats: xr.Dataset) -> Any:
-    az = import_arviz()
-    groups = {"posterior": posterior}
-    if sample_stats.data_vars:
-        groups["sample_stats"] = sample_stats
+    return arviz_container({"posterior": posterior, "sample_stats": sample_stats})
+
+
+def arviz_container(groups: Mapping[str, xr.Dataset]) -> Any:
+    """As the installed ArviZ wants it, without the empty groups."""
+    az, filled = import_arviz(), {name: one for name, one in groups.items() if one.data_vars}
     if az.__version__.startswith("0."):
-        return az.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
+        return az.InferenceData(**filled)
+    return xr.DataTree.from_dict(filled)
 
 
 def diagnose(posterior: xr.Dataset, constants: Collection[str] = ()) -> Convergence:

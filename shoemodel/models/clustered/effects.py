@@ -48,12 +48,12 @@ def move_effects(
     regression: Regression,
     covariance: jax.Array,
     size: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """The new unconstrained effects, and the chance of acceptance."""
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The new unconstrained effects, the chance of acceptance, and whether the path diverged."""
     hmc = blackjax.hmc(partial(regression.log_density, group), size, covariance, STEPS)
     with jax.numpy_rank_promotion("allow"):
         state, info = hmc.step(key, hmc.init(unconstrained))
-    return state.position, info.acceptance_rate
+    return state.position, info.acceptance_rate, info.is_divergent
 
 
 def approximate_effects(group: JointPrior, cells: Cells) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,8 @@
 """The clustered model, behind the shared interface."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from shoemodel.core.family import Family
 from shoemodel.core.intensity import TYPICAL_COUNT, Array, Draw, Draws, Intensity, Sole
 from shoemodel.core.sampler import Sampler
-from shoemodel.core.shapes import SHAPES
+from shoemodel.core.shapes import SHAPE_NAMES, SHAPES
 from shoemodel.data.frame import PAPER_REACH, Mask
 from shoemodel.data.shoes import Shoes
 from shoemodel.errors import InputError
@@ -44,6 +44,10 @@ class Clustered(Family):
     stray: float = 0.001
 
     held_out_draws = PARTICLES  # each is a run of annealing
+    stat_names: ClassVar[Mapping[str, str]] = {
+        "field_acceptance": "acceptance_rate",
+        "field_step_size": "step_size",
+    }
 
     @property
     def reach(self) -> int:
@@ -55,6 +59,18 @@ class Clustered(Family):
         from shoemodel.models.clustered.priors import ClusteredPriors
 
         return declared_dims(ClusteredPriors)
+
+    def labels(self, support: Mask) -> dict[str, Sequence[str]]:
+        rows, columns = place_counts(support.shape)
+        return {
+            "shape": SHAPE_NAMES,
+            "gap": ("2 cells", "3 to 5 cells", "6 cells or more"),
+            "knot": [f"{share:.0%} contact" for share in np.linspace(0, 1, KNOTS)],
+            "row_wave": [f"{halves / 2:g} waves along" for halves in range(rows)],
+            "column_wave": [f"{halves / 2:g} waves across" for halves in range(columns)],
+            "scale": tuple(SCALES),
+            "slope": SLOPES,
+        }
 
     @property
     def kappa(self) -> np.ndarray:

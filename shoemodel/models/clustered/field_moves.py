@@ -21,6 +21,7 @@ from shoemodel.models.clustered.hamiltonian import (
 )
 
 # Drawn afresh for each trajectory: one that always turned by pi would only flip signs.
+_DIVERGENCE = 1000.0  # a rise in energy, as in Stan and BlackJAX
 _STEPS = (8, 32)
 _ASCENTS = 60
 
@@ -94,8 +95,8 @@ class FieldMoves:
         origin: Reparameterisation,
         factor: jax.Array,
         size: jax.Array,
-    ) -> tuple[Fields, jax.Array]:
-        """One Hamiltonian move, and its chance of acceptance.
+    ) -> tuple[Fields, jax.Array, dict[str, jax.Array]]:
+        """One Hamiltonian move, its chance of acceptance, and its energy and divergence.
 
         The position is the noise less its moving origin, and a shift of the shared parameters in
         units of the matrix ``factor``. Forces only steer the proposal, so float32 serves for them.
@@ -140,17 +141,21 @@ class FieldMoves:
         proposal = Fields(shared, origin.centre(self.field_prior(shared).sds) + end.position.own)
 
         momentum = cast(momentum, dtype)
+        before = likelihood(self.amplitudes(fields))[0]
         by_shoe = (
             likelihood(self.amplitudes(proposal))[0]
-            - likelihood(self.amplitudes(fields))[0]
+            - before
             - square_change(fields.noise, proposal.noise)
             - square_change(momentum.own, end.momentum.own)
         )
-        prior = self.group.unconstrained_log_prob(shared) - self.group.unconstrained_log_prob(
-            fields.shared
-        )
+        old_prior = self.group.unconstrained_log_prob(fields.shared)
+        prior = self.group.unconstrained_log_prob(shared) - old_prior
         kinetic = jnp.sum(end.momentum.shared**2 - momentum.shared**2) / 2
-        return _accept(accept_key, by_shoe.sum() + prior - kinetic, proposal, fields)
+        log_ratio = by_shoe.sum() + prior - kinetic
+        squares = sum(jnp.sum(part**2) for part in jax.tree.leaves((fields.noise, momentum)))
+        energy = squares / 2 - before.sum() - old_prior
+        stats = {"energy": energy, "divergent": ~(log_ratio > -_DIVERGENCE)}
+        return *_accept(accept_key, log_ratio, proposal, fields), stats
 
     def recentre(
         self, key: jax.Array, fields: Fields, centre: jax.Array, spread: jax.Array

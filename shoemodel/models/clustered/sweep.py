@@ -119,7 +119,7 @@ class ClusteredSampler:
         slots, kinds = _draw_origins(next(keys), data, kind_weights, tilts)
 
         likelihood = data.likelihood(kind_weights, slots)
-        moved, field_chance = moves.trajectory(
+        moved, field_chance, path = moves.trajectory(
             next(keys), state.fields, likelihood, tuning.origin, tuning.shared_factor, steps[0]
         )
         moved = moves.recentre(next(keys), moved, tuning.place_centre, tuning.place_spread)
@@ -130,7 +130,7 @@ class ClusteredSampler:
         )
         u = jax.random.gamma(next(keys), data.counts, dtype=dtype) / totals
         regression = Regression.of(data, kinds, tilts * u[None, None, None])
-        unconstrained, effect_chance = move_effects(
+        unconstrained, effect_chance, diverged = move_effects(
             next(keys), self.effects, state.effects, regression, tuning.effect_covariance, steps[1]
         )
         lean, lean_failed = _move_lean(next(keys), self.lean, state.lean, data.leaning)
@@ -146,6 +146,8 @@ class ClusteredSampler:
             "field_step_size": steps[0],
             "effect_acceptance": effect_chance,
             "effect_step_size": steps[1],
+            "energy": path["energy"],
+            "divergent": path["divergent"] | diverged,
             "failed": ~jnp.isfinite(density) | lean_failed,
         }
         draw = self.effects.constrain(unconstrained) | self.shared.constrain(moved.shared)

@@ -1,6 +1,6 @@
 """The paper's model, behind the shared interface."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,7 @@ from shoemodel.core.family import Family
 from shoemodel.core.intensity import TYPICAL_COUNT, Array, Draw, Draws, Intensity, Sole
 from shoemodel.core.regions import Regions, region_index
 from shoemodel.core.sampler import Sampler
-from shoemodel.core.shapes import SHAPES
+from shoemodel.core.shapes import SHAPE_NAMES, SHAPES
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Shoes
 from shoemodel.errors import InputError
@@ -36,6 +36,18 @@ class Paper(Variant, Family):
 
         dims = declared_dims(Priors)
         return dims | {"w": dims["log_w"], "kappa_h": ("offset",), "kappa_v": ("offset",)}
+
+    def labels(self, support: Mask) -> dict[str, Sequence[str]]:
+        corners, moves = (
+            Regions.of(support, self.block).positions * self.block,
+            range(self.reach + 1),
+        )
+        return {
+            "region": [f"x {x}-{x + self.block} y {y}-{y + self.block}" for y, x in corners],
+            "shape": SHAPE_NAMES,
+            "tier": [f"up to {cells} cells" for cells in moves],
+            "offset": [f"{cells} cells" for cells in moves],
+        }
 
     def intensity(self, draw: Draw, sole: Sole, count: Array = TYPICAL_COUNT) -> Intensity:
         support = jnp.asarray(sole.support)

@@ -87,6 +87,9 @@ def move_collapsed(
     z = jnp.where(alone, redraw_z(z_key, parameters, u, observed), state.z)
     log_step = jnp.minimum(state.log_step + gain * (info.acceptance_rate - TARGET_ACCEPTANCE), 0.0)
     stats = {"acceptance_rate": info.acceptance_rate, "step_size": step, "n_steps": leaps}
+    # The move's energy is relative to its start, which would leave only the momentum's part.
+    at_start = sum(jnp.sum(term) for term in target(origin))
+    stats |= {"energy": info.energy - at_start, "divergent": info.is_divergent}
     return (
         state._replace(unconstrained=unconstrained, z=z, log_step=log_step),
         stats,
