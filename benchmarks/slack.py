@@ -8,20 +8,21 @@ Brute force simulates shoes from each shipped fit and searches every one for a p
 import argparse
 import itertools
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
 import shoemodel as sm
 from shoemodel.data.frame import cell_size_mm
 
-SLACKS = ((0, 0), (2, 2), (5, 2), (1, 5))
+SLACKS = ((2, 2), (5, 2), (1, 5))
 FEW_HITS = 15
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dataset")
-    parser.add_argument("--shoes", type=int, default=20_000)
+    parser.add_argument("--shoes", type=int, default=12_000)
     args = parser.parse_args()
     warnings.simplefilter("ignore", sm.ShoemodelWarning)
     shoes = sm.load_shoes(args.dataset) if args.dataset else sm.generate_shoes(20)
@@ -36,7 +37,7 @@ def main():
     }
     print("model, marks, slack in mm and degrees: matching shoes, bound over brute force")
     for model in ("clustered", "full"):
-        fit = sm.shipped_fit(model).thinned(32)
+        fit = replace(sm.shipped_fit(model).thinned(32), tread_effect=None)
         others = [one * cell for one in sm.simulate(fit, shoe.contact, shoes=args.shoes)]
         for (name, (marks, missing)), slack in itertools.product(prints.items(), SLACKS):
             rule = sm.MatchRule(3.0, missing, *slack)
