@@ -21,6 +21,7 @@ _STATED_EXTENTS = (20.0, 1500.0)
 _OFF_STATED = 0.06  # in log scale: a placement further from the stated scale is none
 _LEAST_SCORE = 7.3  # about the most that other treads reach
 _MOST_RIVALS = 15
+_WEAK_SCORE, _MOST_WEAK_RIVALS = 9.0, 4  # a weak best among many is only the top of chance
 _LEAST_ERROR = 0.3
 _STRETCHED = 0.04
 
@@ -62,6 +63,12 @@ def place_by_tread(scene: Scene, impression: Impression, scale: float | None) ->
     settled = [_simplest(placement, refiner) for placement in (best, *rivals)]
     best, rivals = settled[0], search.distinct(settled, len(settled), "merit")
     rivals = [rival for rival in rivals if len(search.distinct([best, rival], 2)) == 2]
+    if best.score < _WEAK_SCORE and len(rivals) > _MOST_WEAK_RIVALS:
+        reason = (
+            "The print fits weakly, and about as well in many places, as another tread would. If "
+            "the treads are the same, give --landmarks."
+        )
+        return Finding(best, reason)
     agreement = agreement_of(best, refiner)
     if not agreement.where.any():
         return Finding(best, "No part of the print agrees clearly. Give --landmarks.")
