@@ -39,7 +39,7 @@ def test_the_larger_probability_and_the_smaller_ratio_lead(fits):
 
 def test_every_warning_reaches_the_terminal_the_json_and_the_report(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("shoemodel.cli.rmp._fits", lambda _: [RARE, COMMON])
+    monkeypatch.setattr("shoemodel.cli.rmp.chosen_fits", lambda _: [RARE, COMMON])
     sm.save_print(sm.Print(CONTACT, MARKS, LENGTH_MM), ".")
     record = {"length_mm": LENGTH_MM, "warnings": ["scan.png: unsure which end is the toe."]}
     (tmp_path / "print.json").write_text(json.dumps(record))

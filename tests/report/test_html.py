@@ -42,7 +42,7 @@ class Page(HTMLParser):
 def test_the_report_stands_alone_and_says_how_to_reproduce_it(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     save_print(small_print(MARKS, ROWS < 12), ".")
-    (tmp_path / "shoe.csv").write_text("x,y\n5.4,4.3\n")
+    (tmp_path / "shoe.csv").write_text("x,y\n5.4,4.3\n2.7,7.2\n")
     small_fit().save("fit.nc")
     files = ["rmp", "contact.png", "marks.csv", "--fit", "fit.nc", "--suspect", "shoe.csv"]
     flags = "--seed 7 --count 12 --class-probability 0.25 --position-error-mm 1"
@@ -50,7 +50,7 @@ def test_the_report_stands_alone_and_says_how_to_reproduce_it(tmp_path, monkeypa
     assert main([*files, *flags.split()]) == 0
     printed, page = capsys.readouterr().out, Page(tmp_path / "report.html")
 
-    assert page.tags.count("img") == 2 and "script" not in page.tags
+    assert page.tags.count("img") == 3 and "script" not in page.tags
     assert all(link.startswith("data:") for link in page.links)
     for name in ("contact.png", "marks.csv", "visible.png", "shoe.csv", "fit.nc"):
         assert hashlib.sha256((tmp_path / name).read_bytes()).hexdigest() in page.text
@@ -99,7 +99,7 @@ def test_a_users_rule_is_reported_as_a_bound_without_radii(tmp_path):
     sm.write_report(result, tmp_path / "r.html")
     page = Page(tmp_path / "r.html")
     assert "At most 0.14" in page.text and "own rule, never" in page.text
-    assert "Sensitivity to the count" in page.text
+    assert "sensitivity to the count" in page.text
 
 
 def test_sensitivity_changes_one_choice_at_a_time():
