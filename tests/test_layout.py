@@ -13,8 +13,8 @@ import shoemodel as sm
 from shoemodel.models.registry import MODELS
 
 PACKAGE = Path(__file__).parents[1] / "shoemodel"
-LAYERS = "_version errors data scans core inference models synthetic evidence evaluation report"
-LAYERS = [*LAYERS.split(), "api", "__init__", "cli", "__main__"]
+LAYERS = "_version errors display data scans core inference models synthetic evidence evaluation"
+LAYERS = [*LAYERS.split(), "report", "api", "__init__", "cli", "__main__"]
 FOLDERS = {path.parent.name for path in PACKAGE.glob("models/*/family.py")}
 
 
