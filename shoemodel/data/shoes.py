@@ -7,19 +7,28 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import compress
 from numbers import Integral, Real
-from typing import overload
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shoemodel.data.frame import Mask, Points
+from shoemodel.data.dataframes import Contacts, Rows, accidentals_frame
+from shoemodel.data.frame import PAPER_REACH, Mask, Points
 from shoemodel.data.limits import MAX_GRID_CELLS, MAX_MARKS, MAX_SHOES
+from shoemodel.data.places import check_near_support, check_on_grid, warn_if_flipped
+from shoemodel.data.sketch import sketch
 from shoemodel.data.treads import Groups, as_treads, units_of
+from shoemodel.display import Block, Caution, Displayed, Picture, Title, data_frame
 from shoemodel.errors import InputError, listed, require_integer, require_seed, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SKETCHED, _SMALL = 7, 190  # how many of a set's shoes a display shows, and how many pixels high
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Shoe:
+class Shoe(Displayed):
     """A contact surface, ``[row, column]`` with row 0 at the heel, and its ``(x, y)`` points."""
 
     name: str
@@ -46,9 +55,17 @@ class Shoe:
         digest = hashlib.sha256(np.packbits(self.contact).tobytes() + cells.tobytes())
         return digest.hexdigest()[:16]
 
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A row for each accidental: ``shoe``, ``x`` and ``y``."""
+        return accidentals_frame([self.name], [self.accidentals])
+
+    def _blocks(self) -> list[Block]:
+        caption = f"Accidentals: {len(self.accidentals):,}"
+        return [Title(f"Shoe {self.name}"), [sketch(self.contact, self.accidentals, caption)]]
+
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Shoes:
+class Shoes(Displayed):
     """Shoes on one grid, and the support: the cells where accidentals can arise.
 
     Without a support, one is derived from the shoes.
@@ -68,6 +85,46 @@ class Shoes:
         if not mask.any():
             raise InputError("The support is empty. Give one with cells, or none to derive it.")
         _set(self, shoes=members, support=mask)
+
+    @classmethod
+    def from_dataframe(
+        cls,
+        table: "pd.DataFrame",
+        contacts: Contacts,
+        support: ArrayLike | None = None,
+        *,
+        names: Iterable[str | int] | None = None,
+        reach: int = PAPER_REACH,
+    ) -> "Shoes":
+        """A shoe for each contact surface, in their order, with its rows of the table.
+
+        Args:
+            table: A row for each accidental, with the columns ``shoe``, ``x`` and ``y`` in any
+                letter case. A shoe with no row has no accidentals.
+            contacts: A dict from each shoe's name to its ``[row, column]`` array, with row 0 at the
+                heel, or one array of ``[shoes, rows, columns]``.
+            support: None derives one.
+            names: Those of a stacked array's shoes, needed where the table leaves them in doubt.
+            reach: How many cells an accidental may lie outside the grid or the support.
+        """
+        require_integer("reach", reach, 0)
+        rows = Rows.of(table)
+        members = as_shoes(Shoe(*parts) for parts in rows.join(contacts, names))
+        check_on_grid(rows.points, members[0].contact.shape, reach, rows.subject)
+        heel = ", and that row 0 of each contact surface is at the heel"
+        warn_if_flipped([(shoe.contact, shoe.accidentals) for shoe in members], "The table", heel)
+        shoes = cls(members, support)
+        if support is not None:
+            option = "support=None"
+            check_near_support(shoes.support, rows.points, rows.shoes, reach, rows.place, option)
+        return shoes
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A row for each accidental: ``shoe``, ``x`` and ``y``.
+
+        ``shoe`` is categorical, and its categories keep the shoes that have no accidentals.
+        """
+        return accidentals_frame(self.names, [shoe.accidentals for shoe in self])
 
     def __repr__(self) -> str:
         return (
@@ -158,9 +215,27 @@ class Shoes:
         held_out = np.isin(units, chosen)
         return self.select(~held_out), self.select(held_out)
 
+    def _blocks(self) -> list[Block]:
+        counts, (rows, columns) = self.counts, self.shape
+        facts = {
+            "Accidentals": f"{counts.sum():,}",
+            "On a shoe": f"{counts.min():,} to {counts.max():,}, median {np.median(counts):,g}",
+            "Shoes with none": f"{np.count_nonzero(counts == 0):,}",
+            "Grid": f"{rows} rows by {columns} columns",
+            "Support": f"{self.support.sum():,} cells",
+        }
+        pictures = [sketch(self.support, None, "The support", _SMALL)]
+        pictures += [
+            sketch(shoe.contact, shoe.accidentals, f"{shoe.name} ({count:,})", _SMALL)
+            for shoe, count in zip(self.shoes[:_SKETCHED], counts, strict=False)
+        ]
+        which = f"The first {_SKETCHED} shoes" if len(self) > _SKETCHED else "Each shoe"
+        title = Title(f"{len(self):,} shoe{'s' * (len(self) > 1)}")
+        return [title, facts, pictures, f"{which}, toe up, with the number of accidentals."]
+
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Print:
+class Print(Displayed):
     """A crime-scene print: its contact surface and its marks as ``(x, y)``.
 
     ``visible`` masks the part that a partial print shows. Outside it, contact is unknown.
@@ -205,6 +280,18 @@ class Print:
         kind = "Print" if self.visible is None else "Partial print"
         length = "unknown length" if self.length_mm is None else f"{self.length_mm:.0f} mm"
         return f"<{kind} with {len(self.marks)} marks, on a sole of {length}>"
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A row for each mark: ``x`` and ``y``."""
+        return data_frame(self.marks.copy(), ["x", "y"])
+
+    def _blocks(self) -> list[Block]:
+        files = {"Files": listed(self.sources)} if self.sources else {}
+        return [Title(repr(self)[1:-1]), *map(Caution, self.warnings), [self._picture()], files]
+
+    def _picture(self) -> Picture:
+        caption = "Toe up" if self.visible is None else "Toe up. Blue is out of view"
+        return sketch(self.contact, self.marks, caption, visible=self.visible)
 
 
 def derive_support(shoes: Iterable[Shoe]) -> Mask:

@@ -8,16 +8,22 @@ import os
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.files.tables import read_table, write_table
 from shoemodel.data.frame import Points
+from shoemodel.display import Block, Displayed, Table, Title, data_frame
 from shoemodel.errors import InputError, listed, warn
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _LABELS, _LINKS = ("tread", "group"), ("partner", "duplicate_of")
+_HEADER = ("shoe", *_LABELS, "duplicate_of")
+_MOST_SHOWN = 10
 _COLUMN_OF = {name: name for name in (*_LABELS, *_LINKS)} | {"duplicate of": "duplicate_of"}
 # As labels, these would make one group of all the shoes that have none.
 _BLANKS = {"na", "n/a", "#n/a", "nan", "none", "null", "-"}
@@ -40,7 +46,7 @@ class Mates(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Treads:
+class Treads(Displayed):
     """The treads and groups of some shoes, by name.
 
     Attributes:
@@ -76,9 +82,24 @@ class Treads:
 
     def save(self, path: PathLike) -> None:
         """Write a CSV table with a row for each shoe, which ``load_treads`` reads."""
+        write_table(path, _HEADER, self._rows())
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A row for each shoe, as ``save`` writes them."""
+        return data_frame(self._rows(), _HEADER)
+
+    def _rows(self) -> list[list[str | None]]:
         columns = (self.tread, self.group, self.duplicates)
-        rows = ([name, *(column.get(name) for column in columns)] for name in self.shoes)
-        write_table(path, ["shoe", *_LABELS, "duplicate_of"], rows)
+        return [[name, *(column.get(name) for column in columns)] for name in self.shoes]
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [Title(repr(self)[1:-1])]
+        for kind, labels in zip(_LABELS, (self.tread, self.group), strict=True):
+            largest = sorted(members_of(labels), key=len, reverse=True)
+            rows = [[str(labels[x[0]]), listed(x), f"{len(x):,}"] for x in largest]
+            blocks.append(Table([[kind, "shoes", "size"], *rows], _MOST_SHOWN, 2) if rows else "")
+        again = listed(f"{name} (of {other})" for name, other in self.duplicates.items())
+        return [*blocks, {"Duplicates": again} if again else {}]
 
 
 Groups: TypeAlias = Treads | PathLike | Mapping[str, Hashable] | Iterable[Sequence[str]]

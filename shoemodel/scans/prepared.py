@@ -13,6 +13,7 @@ from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
 from shoemodel.data.files.prints import save_print
 from shoemodel.data.frame import Points
 from shoemodel.data.shoes import Print, as_points
+from shoemodel.display import Picture
 from shoemodel.errors import InputError
 from shoemodel.scans.outline import Floats
 from shoemodel.scans.refusal import remove_pictures
@@ -66,6 +67,9 @@ class PreparedPrint(Print):
 
     def _repr_png_(self) -> bytes:
         return self.overlay
+
+    def _picture(self) -> Picture:
+        return Picture(self.overlay, "How the scan was read", 640)
 
 
 def check_folder(path: PathLike, inputs: Iterable[Path], names: Iterable[str] = FILES) -> Path:

@@ -9,8 +9,6 @@ from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
 
-import numpy as np
-
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.files.folders import atomic_folder, entries, find
 from shoemodel.data.files.images import IMAGE_SUFFIXES, contact_doubt, encode_mask, read_mask
@@ -19,8 +17,9 @@ from shoemodel.data.files.marks.words import NOT_ACCIDENTAL, fold, mentions
 from shoemodel.data.files.prints import grid_points
 from shoemodel.data.files.tables import Table, read_table, write_table
 from shoemodel.data.files.text import DEFAULT_CODE_PAGE
-from shoemodel.data.frame import SHAPE, Mask, values_at, within_reach
+from shoemodel.data.frame import SHAPE, Mask
 from shoemodel.data.limits import MAX_DATASET_CELLS, MAX_MARKS, MAX_SHOES
+from shoemodel.data.places import check_near_support, warn_if_flipped
 from shoemodel.data.shoes import Shoe, Shoes
 from shoemodel.errors import InputError, listed, require_integer, warn
 
@@ -64,7 +63,7 @@ def load_shoes(
     shape = next(iter(contacts.values())).shape
     points = grid_points(table, shape, reach, names)
     members = [Shoe(name, contacts.pop(name), points[rows[name]]) for name in images]
-    _warn_if_flipped(members, table_path)
+    warn_if_flipped([(shoe.contact, shoe.accidentals) for shoe in members], table_path)
 
     support_path = None if derive_support else find(folder, *_SUPPORTS)
     if support_path is None:
@@ -75,16 +74,7 @@ def load_shoes(
             f"{support_path}: the support is empty. Draw it in black, or delete the file to have "
             "it derived."
         )
-    beyond = np.flatnonzero(~within_reach(support, points, reach))
-    if len(beyond):
-        row, *others = beyond.tolist()
-        also = f" So are {len(others):,} more." if others else ""
-        raise InputError(
-            f"{table.place(row)}: the accidental at ({points[row, 0]:g}, {points[row, 1]:g}) on "
-            f"shoe {names[row]} is beyond the support's reach of {reach} cells.{also} Check that x "
-            "and y are grid coordinates with y upward, or derive a support that holds them "
-            "(--derive-support)."
-        )
+    check_near_support(support, points, names, reach, table.place, "--derive-support")
     return Shoes(members, support)
 
 
@@ -237,24 +227,6 @@ def _readable(name: str) -> str:
         return os.fsencode(name).decode()
     except UnicodeDecodeError:
         return os.fsencode(name).decode(DEFAULT_CODE_PAGE, errors="replace")
-
-
-def _warn_if_flipped(shoes: Sequence[Shoe], path: Path) -> None:
-    """Most accidentals lie on contact, so a flipped axis shows in how many do."""
-    total = sum(len(shoe.accidentals) for shoe in shoes)
-
-    def share_on_contact(axes: tuple[int, ...]) -> float:
-        hits = (values_at(np.flip(shoe.contact, axes), shoe.accidentals) for shoe in shoes)
-        return sum(hit.sum() for hit in hits) / total
-
-    flips = {"y": (0,), "x": (1,), "x and y": (0, 1)}
-    shares = {name: share_on_contact(axes) for name, axes in flips.items()}
-    best, as_given = max(shares, key=shares.__getitem__), share_on_contact(())
-    if shares[best] - as_given > 0.05 + 2.5 / np.sqrt(total):
-        warn(
-            f"{path}: {as_given:.0%} of the accidentals lie on contact, but {shares[best]:.0%} "
-            f"would with {best} flipped. Check that x runs rightward and y upward."
-        )
 
 
 def _read_accidentals(path: Path, images: Mapping[str, Path]) -> tuple[Table, list[str]]:

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ from shoemodel.data.files.marks.rows import find_table, table_marks
 from shoemodel.data.files.tables import Table, write_table
 from shoemodel.data.files.text import read_text
 from shoemodel.data.frame import HEEL_Y, HEIGHT, SHAPE, TOE_Y, Mask, Points
+from shoemodel.data.places import check_on_grid
 from shoemodel.data.shoes import Print, as_length
 from shoemodel.errors import InputError, ShoemodelWarning, require_integer, warn
 
@@ -91,23 +92,10 @@ def save_print(scene_print: Print, path: PathLike) -> None:
 def grid_points(table: Table, shape: tuple[int, ...], reach: int, shoes: Sequence[str]) -> Points:
     """The ``x,y`` of shoes' accidentals, all on the grid or within ``reach`` cells of it."""
     points = table.numbers("x", "y", largest=max(shape) + reach)
-    _check_on_grid(
+    check_on_grid(
         points, shape, reach, lambda row: f"{table.place(row)}: the accidental of shoe {shoes[row]}"
     )
     return points
-
-
-def _check_on_grid(
-    points: Points, shape: tuple[int, ...], reach: int, subject: Callable[[int], str]
-) -> None:
-    size = np.array(shape[::-1])
-    for row in np.flatnonzero(((points <= -reach) | (points > size + reach)).any(axis=1))[:1]:
-        x, y = points[row]
-        raise InputError(
-            f"{subject(row)} at ({x:g}, {y:g}) is outside the grid, and beyond the "
-            f"support's reach of {reach} cells. Give grid coordinates: x from 0 to {size[0]}, y "
-            f"from 0 to {size[1]}, upward. `shoemodel prepare` converts a scan's pixels."
-        )
 
 
 def _read_marks(choice: Choice, shape: tuple[int, ...], reach: int) -> Points:
@@ -118,7 +106,7 @@ def _read_marks(choice: Choice, shape: tuple[int, ...], reach: int) -> Points:
             f"{choice.path}: the table is empty: it has a header but no marks. Add them."
         )
     points = points_of(marks)
-    _check_on_grid(points, shape, reach, lambda row: f"{marks[row].place}: the mark")
+    check_on_grid(points, shape, reach, lambda row: f"{marks[row].place}: the mark")
     for mark in marks:
         mark.check_extent(HEIGHT / shape[0] / (TOE_Y - HEEL_Y))
     for note in choice.notes:
