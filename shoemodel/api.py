@@ -1,5 +1,7 @@
 """The front door: a model, joined to its sampler."""
 
+import inspect
+import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,18 +16,21 @@ from shoemodel.data.frame import Mask
 from shoemodel.data.limits import MAX_REACH
 from shoemodel.data.shoes import Shoes
 from shoemodel.data.treads import Groups
-from shoemodel.errors import InputError, require_integer, require_seed
+from shoemodel.display import Block, Code, Displayed, Title
+from shoemodel.errors import InputError, listed, require_integer, require_seed
 from shoemodel.inference.fit import Fit
 from shoemodel.inference.fitting import fit_model, fit_of_draws, prior_fit
 from shoemodel.inference.options import DEFAULTS, MAX_SWEEPS, FitOptions
-from shoemodel.models.registry import DEFAULT_MODEL, family_named
+from shoemodel.models.registry import DEFAULT_MODEL, MODELS, family_named
 
 if TYPE_CHECKING:
     from shoemodel.models import Custom, LogDensity
 
+_MOST_LINES = 60  # of a function, in a display
+
 
 @dataclass(frozen=True)
-class Model:
+class Model(Displayed):
     """A model of where accidentals fall.
 
     Args:
@@ -153,6 +158,17 @@ class Model:
         draws = require_integer("draws", draws, 1, MAX_SWEEPS)
         return prior_fit(self.family, self.priors, shoes, draws, require_seed(seed))
 
+    def _blocks(self) -> list[Block]:
+        facts = {"What it is": MODELS[self.name].summary}
+        facts["Kernel's reach"] = f"{self.family.reach} cells"
+        if self.block is not None:
+            facts["Block"] = f"{self.block} cells"
+        # Making the defaults could start JAX, after which use_cpu_cores comes too late.
+        priors: Block = self.priors if isinstance(self.priors, Displayed) else ""
+        if not priors:
+            facts["Priors"] = "the defaults" if self.priors is None else repr(self.priors)
+        return [Title(f"Model {self.name!r}"), facts, priors]
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OwnModel(Model):
@@ -174,3 +190,12 @@ class OwnModel(Model):
     def numpyro_model(self, shoes: Shoes) -> Callable[[], None]:
         """The priors and these shoes' likelihood, as a NumPyro model for any of its samplers."""
         return self.own.numpyro_model(shoes)
+
+    def _blocks(self) -> list[Block]:
+        try:
+            lines = textwrap.dedent(inspect.getsource(self.own.function.code)).splitlines()
+        except (OSError, TypeError):  # typed at a prompt, or a callable that is no function
+            lines = []
+        source = lines[:_MOST_LINES] + ["..."] * (len(lines) > _MOST_LINES)
+        covariates = {"Covariates": listed(map(str, self.own.covariates)) or "none"}
+        return [Title(repr(self)[1:-1]), covariates, Code("\n".join(source))]

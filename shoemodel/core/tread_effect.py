@@ -12,20 +12,25 @@ shoes already has the shared part in its variance.
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from shoemodel.data.frame import DEFAULT_LENGTH_MM, Mask, Points, cell_size_mm
 from shoemodel.data.shoes import as_points
+from shoemodel.display import Block, Displayed, Title, data_frame
 from shoemodel.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MOST_STRENGTH = 5.0
 _REACH = 5  # lengths, beyond which k is under 4e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TreadEffect:
+class TreadEffect(Displayed):
     """The covariance of tread-mates' log intensities, as equally likely draws.
 
     Attributes:
@@ -56,12 +61,7 @@ class TreadEffect:
         )
 
     def __str__(self) -> str:
-        low, high = self.interval
-        return (
-            f"Strength {self.strength:.2f} (95% interval {low:.2f} to {high:.2f}) and length "
-            f"{self.length * DEFAULT_LENGTH_MM:.1f} mm on a {DEFAULT_LENGTH_MM:g} mm sole, from "
-            f"{self.shoes:,} shoes of {self.treads:,} treads"
-        )
+        return "Strength {Strength} and length {Length}, from {From}".format_map(self._facts())
 
     def __repr__(self) -> str:
         return f"<Tread effect. {self}>"
@@ -88,6 +88,10 @@ class TreadEffect:
         names = ("strength", "interval", "length", "shoes", "treads")
         return {name: getattr(self, name) for name in names}
 
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A row for each draw: ``strength``, and ``length`` as a share of the sole's."""
+        return data_frame({"strength": self.strengths, "length": self.lengths})
+
     def log_factor(self, seen: ArrayLike, support: Mask, draw: int | None = None) -> np.ndarray:
         """``[rows, columns]``: the log of what multiplies each cell's weight, at the mean effect.
 
@@ -106,6 +110,17 @@ class TreadEffect:
         points = _checked(seen)
         nearness = np.array([_nearness(points, support.shape, one)[support] for one in lengths])
         return np.exp(np.append(self.strengths, self.strength)[:, None] * nearness[which])
+
+    def _facts(self) -> dict[str, str]:
+        (low, high), sole_mm = self.interval, DEFAULT_LENGTH_MM
+        return {
+            "Strength": f"{self.strength:.2f} (95% interval {low:.2f} to {high:.2f})",
+            "Length": f"{self.length * sole_mm:.1f} mm on a {sole_mm:g} mm sole",
+            "From": f"{self.shoes:,} shoes of {self.treads:,} treads",
+        }
+
+    def _blocks(self) -> list[Block]:
+        return [Title("Tread effect"), self._facts()]
 
 
 def _checked(seen: ArrayLike) -> Points:

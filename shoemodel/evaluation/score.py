@@ -1,6 +1,7 @@
 """Scoring a fit on held-out shoes."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import logsumexp
@@ -9,13 +10,20 @@ from shoemodel.core.precision import in_float64
 from shoemodel.core.support import check_grid, with_accidentals
 from shoemodel.data.frame import within_reach
 from shoemodel.data.shoes import Shoes
-from shoemodel.errors import require_integer, require_seed, warn
+from shoemodel.display import Block, Caution, Displayed, Table, Title, data_frame
+from shoemodel.errors import listed, require_integer, require_seed, warn
+from shoemodel.evaluation.text import figure
 from shoemodel.inference.diagnostics import effective_size
 from shoemodel.inference.fit import Fit
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_SHOWN = 12
+
 
 @dataclass(frozen=True, repr=False)
-class Score:
+class Score(Displayed):
     """A shoe's score is ``cells * p^(1/N)``, and a set's is the geometric mean over shoes.
 
     ``p`` is the posterior predictive density of the shoe's N accidentals, and ``cells`` is the
@@ -39,6 +47,34 @@ class Score:
 
     def __float__(self) -> float:
         return self.score
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A row for each shoe. Those with no accidentals come last, and have no figures."""
+        figures = (self.shoes, self.shoe_se, self.log_densities, self.ess)
+        rows = [
+            [name, self.counts.get(name, 0), *(column.get(name, np.nan) for column in figures)]
+            for name in (*self.shoes, *self.unscored)
+        ]
+        return data_frame(rows, ["shoe", "accidentals", "score", "se", "log_density", "ess"])
+
+    def _blocks(self) -> list[Block]:
+        rows = [
+            [name, f"{self.counts[name]:,}", figure(x, ".3f"), figure(self.shoe_se[name], ".4f")]
+            for name, x in self.shoes.items()
+        ]
+        zeros = (
+            f"The model gives zero density to an accidental on these shoes, so they and the set "
+            f"score 0: {listed(self.zero_density)}."
+        )
+        unscored = f"Shoes with no accidentals have no score: {listed(self.unscored)}."
+        return [
+            Title(repr(self)[1:-1]),
+            Caution(zeros if self.zero_density else ""),
+            Caution(unscored if self.unscored else ""),
+            Table([["shoe", "accidentals", "score", "MC error"], *rows], _MOST_SHOWN),
+            "Higher is better, and a density uniform on the grid scores 1. The Monte Carlo error "
+            "does not say how the score would vary on other shoes.",
+        ]
 
 
 def shoe_score(log_density: np.ndarray | float, count: np.ndarray | int, cells: int) -> np.ndarray:

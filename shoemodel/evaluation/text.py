@@ -4,7 +4,14 @@ import math
 import textwrap
 from collections.abc import Sequence
 
+from shoemodel.display import Table
+
 _WIDTH = 100
+
+
+def as_text(blocks: Sequence[str | Table]) -> str:
+    """What a notebook would display, for a terminal."""
+    return "\n\n".join(aligned(x.lines) if isinstance(x, Table) else paragraph(x) for x in blocks)
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:

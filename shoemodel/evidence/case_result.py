@@ -2,18 +2,25 @@
 
 import textwrap
 from dataclasses import dataclass
+from math import nan
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from shoemodel.data.frame import Mask
+from shoemodel.display import Block, Caution, Displayed, Picture, Title, data_frame, numbers
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.scans.alignment.result import Alignment
 from shoemodel.scans.prepared import PreparedPrint
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+_UNPLACED = "The scene print was not placed on the test impression, so there is no figure."
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Case:
+class Case(Displayed):
     """A scene print set against a suspect's shoe. One that was not placed has no figures.
 
     Attributes:
@@ -68,12 +75,24 @@ class Case:
             "warnings": list(self.warnings),
         }
 
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row, so that cases can be stacked. A figure that is not given is blank."""
+        match, ratio = self.match, self.likelihood_ratio
+        row: dict[str, Any] = {"placed": match is not None, **numbers(self, "paired")}
+        row |= {"marks": nan, "matches": None, "rmp_kind": None, "log10_rmp": nan}
+        row |= {"lr_kind": None, "log10_lr": nan, "log10_supported": nan}
+        if match and ratio:
+            row |= {"marks": len(match.scene_print.marks), "matches": not match.suspect_fails_rule}
+            row |= {"lr_kind": ratio.kind, **numbers(ratio, "log10_lr", "log10_supported")}
+            if match.suspect_fails_rule:
+                row["rmp_kind"] = "withheld"
+            else:
+                row |= {"rmp_kind": match.kind, **numbers(match, "log10_rmp")}
+        return data_frame([row | {"warnings": " ".join(self.warnings)}])
+
     def __str__(self) -> str:
         if self.match is None:
-            refusal = (
-                "The scene print was not placed on the test impression, so there is no figure."
-            )
-            return f"{refusal}\n{textwrap.fill(self.alignment.reason or '', 100)}"
+            return f"{_UNPLACED}\n{textwrap.fill(self.alignment.reason or '', 100)}"
         return f"{self.match}\n\n{self.likelihood_ratio}\n\n{self.alignment}"
 
     @property
@@ -85,3 +104,14 @@ class Case:
 
     def __repr__(self) -> str:
         return f"<Case: {self.summary}>"
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [Title(f"Case: {self.summary}"), *map(Caution, self.warnings)]
+        if self.match is None:
+            blocks.append(Caution(f"{_UNPLACED} {self.alignment.reason or ''}"))
+            caption = "The best guess, which was refused"
+        else:
+            blocks += [self.match, self.likelihood_ratio or "", Title("Alignment")]
+            blocks += str(self.alignment).splitlines()
+            caption = "The scene print on the test impression"
+        return [*blocks, [Picture(self.alignment.overlay, caption, 480)]]

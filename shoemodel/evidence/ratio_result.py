@@ -2,18 +2,23 @@
 
 import textwrap
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from shoemodel.display import Block, Caution, Displayed, Title, data_frame, ends, numbers
 from shoemodel.evidence.comparison import Comparison, RatioKind
 from shoemodel.evidence.importance.average import INTERVAL_PROBABILITY
 from shoemodel.evidence.unknowns.variation import learnt
 from shoemodel.evidence.wording import about_tread_effect, counted, in_words, scientific
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FIGURES = ("log10_lr", "log10_lr_se", "log10_supported", "log10_without_tread_effect")
 _LEARNT = "unknown, integrated over"
 
 
 @dataclass(frozen=True, kw_only=True)
-class LikelihoodRatio:
+class LikelihoodRatio(Displayed):
     """The marks' density if the suspect's shoe left them, over that if another shoe did.
 
     ``kind`` is ``impossible``, and ``log10_lr`` None, if the suspect's shoe cannot have left them
@@ -51,6 +56,16 @@ class LikelihoodRatio:
             "log10_supported_range": self.log10_supported_range,
             "beside": tuple(other.to_dict() for other in self.beside),
         }
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A row for each fit, the leading one first."""
+        rows = [
+            {"model": one.model, "kind": one.kind, **numbers(one, *_FIGURES)}
+            | ends("log10_interval", one.log10_interval)
+            | {"warnings": " ".join(one.warnings)}
+            for one in (self, *self.beside)
+        ]
+        return data_frame(rows)
 
     @property
     def log10_supported_range(self) -> tuple[float, float]:
@@ -131,6 +146,21 @@ class LikelihoodRatio:
         return ("at least " if self.kind == "lower-bound" else "") + scientific(self.log10_lr)
 
     def __str__(self) -> str:
+        lines = [f"  {name:<24}{value}" for name, value in self._rows.items()]
+        for paragraph in filter(None, (self.support_in_words, self.between_models)):
+            lines += ["", textwrap.fill(paragraph, 100)]
+        return "\n".join([self._headline, f"  {self.in_words}", *lines])
+
+    def _blocks(self) -> list[Block]:
+        cautions = map(Caution, (self.support_in_words, *self.warnings))
+        return [Title(self._headline), self.in_words, *cautions, self._rows, self.between_models]
+
+    @property
+    def _headline(self) -> str:
+        return f"Likelihood ratio: {self.figure}"
+
+    @property
+    def _rows(self) -> dict[str, str]:
         rows = {}
         if self.log10_lr is not None:
             rows["log10"] = (
@@ -139,12 +169,8 @@ class LikelihoodRatio:
         if self.log10_interval:
             low, high = map(scientific, self.log10_interval)
             rows[f"{INTERVAL_PROBABILITY:.0%} credible interval"] = f"{low} to {high}, equal tails"
-        rows |= {
+        return rows | {
             "Model": self.model,
             "Suspect's shoe": counted(self.suspect_accidentals, "accidental"),
             **self.assumptions,
         }
-        lines = [f"  {name:<24}{value}" for name, value in rows.items()]
-        for paragraph in filter(None, (self.support_in_words, self.between_models)):
-            lines += ["", textwrap.fill(paragraph, 100)]
-        return "\n".join([f"Likelihood ratio: {self.figure}", f"  {self.in_words}", *lines])

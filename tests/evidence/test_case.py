@@ -11,6 +11,7 @@ from shoemodel.cli.main import main
 from shoemodel.evidence import case as case_module
 from shoemodel.evidence import sensitivity
 from shoemodel.synthetic.scene_prints import write_generated_case
+from tests.displays import Page
 
 pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning")
 
@@ -61,6 +62,23 @@ def test_the_scene_gives_only_its_marks_and_the_part_that_it_shows(result):
     assert result.paired == 6 and found.matches and found.distances_mm.max() < 1.5
     assert result.match.rule.slack_mm >= 2 * result.alignment.error_mm > 0
     assert result.likelihood_ratio.log10_lr > 3
+
+
+def test_a_notebook_shows_a_case_with_each_warning_once_and_no_figure_if_unplaced(result):
+    page, row = Page(result), result.to_dataframe().iloc[0]
+    assert page.texts[0] == f"Case: {result.summary}" and result.match.figure in page.text
+    assert result.warnings and all(page.cautions.count(text) == 1 for text in result.warnings)
+    assert page.pictures == [result.alignment.overlay]
+    assert Page(result.impression).pictures == [result.impression.overlay]
+    assert (row.paired, row.log10_rmp) == (6, result.match.log10_rmp)
+    assert row.log10_lr == result.likelihood_ratio.log10_lr
+    failed = replace(result, match=result.match.against(np.array([[1.0, 1.0]])))
+    assert np.isnan(failed.to_dataframe().log10_rmp[0])
+    assert result.match.figure not in Page(failed).text
+    alignment = replace(result.alignment, placed=False, reason="No <tread>.")
+    unplaced = replace(result, alignment=alignment, match=None, likelihood_ratio=None)
+    assert Page(unplaced).cautions[-1].endswith("there is no figure. No <tread>.")
+    assert unplaced.to_dataframe()[["paired", "log10_rmp", "log10_lr"]].isna().all(axis=None)
 
 
 def test_the_report_says_first_how_many_marks_pair(result, tmp_path, monkeypatch):

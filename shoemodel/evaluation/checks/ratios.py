@@ -3,14 +3,18 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy.stats import rankdata
 
 from shoemodel.data.treads import Groups, as_treads, units_of
+from shoemodel.display import Caution, Displayed, Table, data_frame, ends
 from shoemodel.errors import InputError
-from shoemodel.evaluation.text import aligned, figure, paragraph
+from shoemodel.evaluation.text import as_text, figure
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 LEVEL = 0.95
 RESAMPLES = 10_000
@@ -149,7 +153,7 @@ class Ratios:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Check:
+class Check(Displayed):
     """A fit and the uniform model, each set against the same real shoes."""
 
     fitted: Ratios
@@ -211,11 +215,19 @@ class Check:
             "uniform": self._rows(self.uniform),
         }
 
+    def to_dataframe(self) -> "pd.DataFrame":
+        """The rows of both tables. ``side`` is ``fitted`` or ``uniform``."""
+        sides = {"fitted": self.fitted, "uniform": self.uniform}
+        return ratios_frame({side: (x.model, self._rows(x)) for side, x in sides.items()})
+
     def __repr__(self) -> str:
-        parts = [paragraph(self._heading())]
+        return as_text(self._blocks())
+
+    def _blocks(self) -> list[str | Table]:
+        blocks: list[str | Table] = [self._heading()]
         for ratios in (self.fitted, self.uniform):
-            parts += [self._table(ratios), paragraph(self._verdict(ratios))]
-        return "\n\n".join([*parts, paragraph(self._footnote())])
+            blocks += [self._table(ratios), self._verdict(ratios)]
+        return [*blocks, self._footnote()]
 
     def _heading(self) -> str:
         raise NotImplementedError
@@ -236,7 +248,7 @@ class Check:
     def _rows(self, ratios: Ratios) -> list[dict[str, Any]]:
         return ratios.rows(self.labels, [self._describe(row) for row in range(len(self.labels))])
 
-    def _table(self, ratios: Ratios) -> str:
+    def _table(self, ratios: Ratios) -> Table:
         header = [ratios.model, "observed", "predicted", "ratio", "95% interval", "simultaneous"]
         lines = [[*header, "MC error", "effective shoes"]]
         lines += [
@@ -252,12 +264,12 @@ class Check:
             ]
             for row in self._rows(ratios)
         ]
-        return aligned(lines)
+        return Table(lines)
 
     def _verdict(self, ratios: Ratios) -> str:
         low, high = ratios.simultaneous.T
         if np.isnan(low).all():
-            return f"These shoes are too few to judge the {ratios.model} model."
+            return Caution(f"These shoes are too few to judge the {ratios.model} model.")
         sentences = []
         for verb, flagged in (("UNDERSTATES", low > 1), ("overstates", high < 1)):
             rows = [
@@ -268,7 +280,7 @@ class Check:
                 sentences.append(
                     f"The {ratios.model} model {verb} {self._quantity()}: {', '.join(rows)}."
                 )
-        return " ".join(sentences) or (
+        return Caution(" ".join(sentences)) or (
             f"Every simultaneous interval of the {ratios.model} model covers 1. "
             "Their widths show how large an error could still be hidden."
         )
@@ -288,7 +300,18 @@ class Check:
                 f" Fewer than {FEW_SHOES} effective shoes carry these rows, so their intervals "
                 f"are likely to be too narrow: {', '.join(few)}."
             )
-        return text
+        return Caution(text) if few else text
+
+
+def ratios_frame(sides: Mapping[str, tuple[str, list[dict[str, Any]]]]) -> "pd.DataFrame":
+    """From each side's model and ``Ratios.rows``, with a column for each end of an interval."""
+    flat: list[dict[str, Any]] = []
+    for side, (model, rows) in sides.items():
+        for row in rows:
+            flat.append({"side": side, "model": model})
+            for name, value in row.items():
+                flat[-1] |= ends(name, value) if isinstance(value, list) else {name: value}
+    return data_frame(flat)
 
 
 def _merged(parts: Sequence[Ratios], owners: np.ndarray) -> Ratios:

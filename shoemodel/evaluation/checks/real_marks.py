@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from tqdm import tqdm
@@ -15,25 +15,30 @@ from shoemodel.data.frame import DEFAULT_LENGTH_MM, Points, cell_size_mm
 from shoemodel.data.limits import SOLE_LENGTHS_MM
 from shoemodel.data.shoes import Shoe, Shoes
 from shoemodel.data.treads import Groups, Mates, Treads, units_of
+from shoemodel.display import Caution, Displayed, Table
 from shoemodel.errors import require_integer, require_number, require_seed, warn
 from shoemodel.evaluation.checks.calibration import BATCHES, RADIUS_LIMITS_MM, soles_a_batch
 from shoemodel.evaluation.checks.pairs import MOST_SIMULATIONS
-from shoemodel.evaluation.checks.ratios import FEW_SHOES, LEVEL, Ratios, span
+from shoemodel.evaluation.checks.ratios import FEW_SHOES, LEVEL, Ratios, ratios_frame, span
 from shoemodel.evaluation.checks.real_prints import Discs, RealPrints
 from shoemodel.evaluation.checks.replicates import streams
 from shoemodel.evaluation.checks.trials import CLOSE_MM, LABELS, ROWS
 from shoemodel.evaluation.hot_spots import Distances, by_shoe, check_fit_and_shoes
-from shoemodel.evaluation.text import aligned, figure, paragraph
+from shoemodel.evaluation.text import as_text, figure
 from shoemodel.inference.fit import Fit
 from shoemodel.scans.registration import Pattern, Search
 from shoemodel.scans.treads import HOPELESS, independent_mates
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _PRINTS_A_BATCH = 4  # of each row, for each shoe
 _PAIRS_A_SHOE = 4  # a pair gets this share of the simulations, since a shoe is in several
+_DESCRIBED = [{"marks": marks, "layout": layout} for marks, layout in ROWS]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RealMarks:
+class RealMarks(Displayed):
     """The chance that a shoe matches another's real marks, on average over pairs and prints.
 
     Attributes:
@@ -65,9 +70,8 @@ class RealMarks:
     labels = LABELS
 
     def to_dict(self) -> dict[str, Any]:
-        described = [{"marks": marks, "layout": layout} for marks, layout in ROWS]
         return {
-            name: value.rows(LABELS, described) if isinstance(value, Ratios) else value
+            name: value.rows(LABELS, _DESCRIBED) if isinstance(value, Ratios) else value
             for name, value in vars(self).items()
         } | {
             "shoes": len(self.shoes),
@@ -76,7 +80,17 @@ class RealMarks:
             "interval_kind": "percentile, from resampling shoes, with a group as one",
         }
 
+    def to_dataframe(self) -> "pd.DataFrame":
+        """The rows of all the tables. ``side`` names the attribute, such as ``given``."""
+        sides = {name: value for name, value in vars(self).items() if isinstance(value, Ratios)}
+        return ratios_frame(
+            {side: (x.model, x.rows(LABELS, _DESCRIBED)) for side, x in sides.items()}
+        )
+
     def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _blocks(self) -> list[str | Table]:
         heading = (
             f"Chance matches of real marks under the {self.model} model, on {self.pairs:,} pairs "
             f"of {len(self.shoes):,} shoes of {self.treads:,} treads ({self.radius_mm:g} mm "
@@ -91,7 +105,7 @@ class RealMarks:
             "own contact": {"same tread": self.own_contact, "other treads": self.control},
         }
         parts = [_table(title, columns) for title, columns in tables.items()]
-        return "\n\n".join([paragraph(heading), *parts, *map(paragraph, self._notes())])
+        return [heading, *parts, *self._notes()]
 
     def _notes(self) -> list[str]:
         notes = [
@@ -111,13 +125,17 @@ class RealMarks:
             if ratios and (rows := np.flatnonzero(ratios.interval[:, 0] > 1)).size:
                 named = ", ".join(f"{LABELS[row]} (ratio {ratios.ratio[row]:.2f})" for row in rows)
                 notes.append(
-                    f"{side} the effect, and given the count, the model UNDERSTATES the chance of "
-                    f"a match: {named}."
+                    Caution(
+                        f"{side} the effect, and given the count, the model UNDERSTATES the chance "
+                        f"of a match: {named}."
+                    )
                 )
         if (few := np.flatnonzero(self.given.effective_shoes < FEW_SHOES)).size:
             notes.append(
-                f"Fewer than {FEW_SHOES} effective shoes carry these rows, so their intervals are "
-                f"likely to be too narrow: {', '.join(LABELS[row] for row in few)}."
+                Caution(
+                    f"Fewer than {FEW_SHOES} effective shoes carry these rows, so their intervals "
+                    f"are likely to be too narrow: {', '.join(LABELS[row] for row in few)}."
+                )
             )
         return notes
 
@@ -344,7 +362,7 @@ def _crowded_counts(
     return counts.around(rng, counts.rungs[rungs]), totals[-1] / favour[rungs] / size
 
 
-def _table(title: str, columns: Mapping[str, Ratios | None]) -> str:
+def _table(title: str, columns: Mapping[str, Ratios | None]) -> Table:
     lines = [[title], *([label] for label in LABELS)]
     for name, ratios in columns.items():
         if ratios is not None:
@@ -353,4 +371,4 @@ def _table(title: str, columns: Mapping[str, Ratios | None]) -> str:
                 lines[1:], ratios.ratio, ratios.interval, ratios.monte_carlo_error, strict=True
             ):
                 line += [figure(ratio, ".2f"), span(*interval), figure(error, ".2f")]
-    return aligned(lines)
+    return Table(lines)

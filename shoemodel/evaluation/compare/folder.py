@@ -104,25 +104,32 @@ def write_results(path: PathLike, summary: dict[str, Any], counts: Mapping[str, 
     folder = check_folder(path)
     # Strict JSON has no NaN or infinity, so they become null.
     _write_json(folder / SUMMARY, json.loads(json.dumps(summary), parse_constant=lambda _: None))
+    for name, (columns, rows) in result_tables(summary, counts).items():
+        write_table(folder / name, columns, rows)
+
+
+def result_tables(
+    summary: dict[str, Any], counts: Mapping[str, int]
+) -> dict[str, tuple[list[str], list[list[Any]]]]:
+    """The columns and rows of each table, by its file's name."""
     runs = [(model, run) for model, part in summary["models"].items() for run in part["splits"]]
-    columns = ["split", "score", "monte_carlo_error", "converged", "r_hat", "ess", "failure"]
-    write_table(
-        folder / SCORES,
-        ["model", *columns, "zero_density_shoes"],
-        ([model, *map(run.get, columns), len(run["zero_density"])] for model, run in runs),
-    )
-    write_table(
-        folder / SHOES,
-        ["model", "split", "shoe", "accidentals", "score"],
-        (
-            [model, run["split"], shoe, counts[shoe], score]
-            for model, run in runs
-            for shoe, score in run["shoes"].items()
+    of_run = ["split", "score", "monte_carlo_error", "converged", "r_hat", "ess", "failure"]
+    of_gap = ["model", "reference", "split", "log_ratio", "se", "percent", "percent_se"]
+    return {
+        SCORES: (
+            ["model", *of_run, "zero_density_shoes"],
+            [[model, *map(run.get, of_run), len(run["zero_density"])] for model, run in runs],
         ),
-    )
-    columns = ["model", "reference", "split", "log_ratio", "se", "percent", "percent_se"]
-    rows = ([row[name] for name in columns] for row in summary["differences"])
-    write_table(folder / DIFFERENCES, columns, rows)
+        SHOES: (
+            ["model", "split", "shoe", "accidentals", "score"],
+            [
+                [model, run["split"], shoe, counts[shoe], score]
+                for model, run in runs
+                for shoe, score in run["shoes"].items()
+            ],
+        ),
+        DIFFERENCES: (of_gap, [[row[name] for name in of_gap] for row in summary["differences"]]),
+    }
 
 
 @dataclass(frozen=True)

@@ -4,17 +4,21 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from itertools import permutations
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.treads import units_of
+from shoemodel.display import Caution, Displayed, Table, data_frame
 from shoemodel.errors import InputError, listed, require_integer
-from shoemodel.evaluation.compare.folder import Run, write_results
-from shoemodel.evaluation.text import aligned, figure, paragraph
+from shoemodel.evaluation.compare.folder import Run, result_tables, write_results
+from shoemodel.evaluation.text import as_text, figure
 from shoemodel.inference.diagnostics import MAX_R_HAT, MIN_ESS
 from shoemodel.models.registry import DEFAULT_MODEL
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Difference:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Displayed):
     """``print`` it for the table. Splits count from 0 in Python, and from 1 in tables and files."""
 
     runs: Mapping[str, Sequence[Run]]  # for each model, one a split
@@ -116,11 +120,26 @@ class Comparison:
             ],
         }
 
+    def to_dataframe(self, table: str = "scores") -> "pd.DataFrame":
+        """One of the tables that ``save`` writes.
+
+        ``scores`` has a row for each model and split, ``shoes`` for each of their held-out shoes,
+        and ``differences`` for each pair of models, on each split and on ``all``.
+        """
+        tables = result_tables(self.to_dict(), self.counts)
+        if f"{table}.csv" not in tables:
+            raise InputError(f"table is {table!r}; choose scores, shoes or differences.")
+        columns, rows = tables[f"{table}.csv"]
+        return data_frame(rows, columns)
+
     def save(self, folder: PathLike) -> None:
         """Write comparison.json, scores.csv, shoes.csv and differences.csv."""
         write_results(folder, self.to_dict(), self.counts)
 
     def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _blocks(self) -> list[str | Table]:
         reference, splits = self.reference, range(len(self.held_out))
         header = ["model", *(f"split {split + 1}" for split in splits), "all"]
         lines = [[*header, f"against {reference}", "worst R-hat", "least ESS"]]
@@ -135,10 +154,10 @@ class Comparison:
             f"{len(set(self._names(None)))} different shoes held out"
             f"{', with a group as one' if self.groups else ''}."
         ]
-        notes += [note for model in self.models for note in self._notes(model)]
+        notes += [Caution(note) for model in self.models for note in self._notes(model)]
         if unscored := [name for name, count in self.counts.items() if not count]:
             notes.append(f"Shoes with no accidentals have no score: {listed(unscored)}.")
-        return "\n\n".join([aligned(lines), *map(paragraph, notes)])
+        return [Table(lines), *notes]
 
     def _splits(self, split: int | None) -> Sequence[int]:
         last = len(self.held_out) - 1

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpyro.distributions as dist
 
+from shoemodel.core.prior_display import PriorDisplay
 from shoemodel.core.priors import parameter
 
 
 @dataclass(frozen=True, kw_only=True)
-class ClusteredPriors:
+class ClusteredPriors(PriorDisplay):
     """NumPyro distributions for the clustered model.
 
     A scalar distribution serves each element of a parameter independently. The effects add to a

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
+from shoemodel.core.prior_display import PriorDisplay
 from shoemodel.core.priors import parameter
 from shoemodel.core.regions import Regions
 from shoemodel.errors import InputError
@@ -42,7 +43,7 @@ def _gaussian(precision: np.ndarray) -> dist.Distribution:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Priors:
+class Priors(PriorDisplay):
     """NumPyro distributions, with the paper's as defaults.
 
     A scalar distribution serves each element of a vector independently. The size of ``log_w``

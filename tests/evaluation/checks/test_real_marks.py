@@ -12,6 +12,7 @@ from shoemodel.evaluation.checks.trials import ROWS
 from shoemodel.evidence.exact.match_event import MatchEvent
 from shoemodel.evidence.importance.average import LN10, Effort, average
 from shoemodel.evidence.importance.weights import PosteriorOnSole
+from tests.displays import Page
 from tests.evidence.cases import CELL_MM, CONTACT, leaning_fit, small_fit
 from tests.shared_fields import flat_fit, shoes_of_treads, true_treads
 
@@ -81,3 +82,8 @@ def test_shared_hot_spots_show_and_the_effect_of_other_treads_mends_them():
     for ratios in (result.given_with_effect, result.averaged_with_effect, result.control):
         assert (abs(errors(ratios)) < 3).all()
     assert "Without the effect, and given the count, the model UNDERSTATES" in str(result)
+
+    page, table = Page(result), result.to_dataframe()
+    assert page.text.split() == str(result).split() and "UNDERSTATES" in page.cautions[0]
+    assert len(table) == 6 * len(ROWS)
+    np.testing.assert_array_equal(table[table.side == "control"].ratio, result.control.ratio)
