@@ -32,6 +32,13 @@ class Code(str):
     """Lines that keep their spacing."""
 
 
+_STYLES: dict[type, str] = {
+    Title: "font-weight:bold;font-size:1.15em",
+    Caution: "padding:.3em .7em;border-left:4px solid #d55e00;background:#d55e0022",
+    Code: "padding:.5em .7em;background:#8882;font-family:monospace;white-space:pre-wrap",
+}
+
+
 @dataclass(frozen=True)
 class Table:
     """A header, and rows beneath it of which at most ``most`` are shown.
@@ -114,12 +121,7 @@ def _html(block: Block) -> str:
     if isinstance(block, list):
         pictures = "".join(map(_picture, block))
         return f'<div style="display:flex;flex-wrap:wrap;gap:.6em;margin:.5em 0">{pictures}</div>'
-    style = {
-        Title: "font-weight:bold;font-size:1.15em",
-        Caution: "padding:.3em .7em;border-left:4px solid #d55e00;background:#d55e0022",
-        Code: "padding:.5em .7em;background:#8882;font-family:monospace;white-space:pre-wrap",
-    }.get(type(block), "")
-    return _tag("div", f"margin:.5em 0;{style}", str(block))
+    return _tag("div", f"margin:.5em 0;{_STYLES.get(type(block), '')}", str(block))
 
 
 def _table(table: Table) -> str:

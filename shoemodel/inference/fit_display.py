@@ -75,7 +75,7 @@ def _elements(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
 def _summary(name: str, values: np.ndarray) -> Iterator[list[str]]:
     if values[0].size > _MOST_ELEMENTS:
         ranges = (_span(x.min(), x.max()) for x in (values.mean(axis=0), values.std(axis=0)))
-        yield [f"{name} ({values[0].size:,} elements)", *ranges, ""]
+        yield [f"{name} (range over {values[0].size:,})", *ranges, ""]
         return
     for label, one in _elements(name, values).items():
         interval = _span(*np.quantile(one, [0.025, 0.975]))
