@@ -16,8 +16,6 @@ from shoemodel.evaluation.compare.folder import Run
 from shoemodel.evaluation.compare.result import Comparison
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
-from shoemodel.evidence.result_display import MatchDisplay
-from shoemodel.inference.fit_display import FitDisplay
 from tests.displays import Page
 from tests.evidence.cases import CONTACT, SUPPORT, small_fit, small_print
 from tests.fits import UNCONVERGED
@@ -27,23 +25,10 @@ pytestmark = pytest.mark.quick
 ODD = '<b>"A" & $x$</b>'
 
 
-class ShownFit(sm.Fit, FitDisplay):
-    @classmethod
-    def of(cls, fit):
-        return cls(**{one.name: getattr(fit, one.name) for one in fields(fit)})
-
-
-class ShownMatch(MatchProbability, MatchDisplay):
-    @property
-    def _rows(self):
-        lines = self._figures.split("\n\n")[0].splitlines()[1:]
-        return {line[:26].strip(): line[26:] for line in lines}
-
-
 def match_of(fit=None, **figures):
     scene_print, rule = small_print([(4, 9), (6, 15)]), sm.MatchRule()
     given = {"count": None, "seed": 0, "method": "importance", "log10_rmp": -4.5} | figures
-    return ShownMatch(fit=fit or small_fit(), scene_print=scene_print, rule=rule, **given)
+    return MatchProbability(fit=fit or small_fit(), scene_print=scene_print, rule=rule, **given)
 
 
 def ratio_of(**changes):
@@ -106,7 +91,7 @@ def test_a_model_shows_its_priors_or_its_function():
 
 
 def test_a_fit_shows_its_verdict_and_gives_every_draw():
-    fit = ShownFit.of(replace(small_fit(), priors={"q": ODD}))
+    fit = replace(small_fit(), priors={"q": ODD})
     page, q = Page(fit), fit.posterior["q"].values
     assert fit.convergence.verdict in page.texts and not page.cautions and ["q", ODD] in page.rows
     assert ["q", f"{q.mean():.3g}", f"{q.std():.3g}"] in [row[:3] for row in page.rows]

@@ -1,7 +1,6 @@
 """A random match probability, with all that is needed to read and reproduce it."""
 
 import math
-import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -11,6 +10,7 @@ from shoemodel.data.frame import DEFAULT_LENGTH_MM, Points, cell_size_mm
 from shoemodel.data.shoes import Print
 from shoemodel.evidence.correspondence import Correspondence
 from shoemodel.evidence.importance.average import INTERVAL_PROBABILITY
+from shoemodel.evidence.result_display import MatchDisplay
 from shoemodel.evidence.rule import MatchRule, Rule
 from shoemodel.evidence.wording import (
     about_tread_effect,
@@ -26,7 +26,7 @@ _PROBABILITIES = ("log10_rmp", "log10_if_hidden_is_bare", "log10_without_tread_e
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MatchProbability:
+class MatchProbability(MatchDisplay):
     """The chance that another shoe with the print's contact surface would match its marks.
 
     ``log10_rmp`` is None if a match is impossible, and ``reason`` explains any ``kind`` but
@@ -208,21 +208,11 @@ class MatchProbability:
         } | ({"beside": [other.to_dict() for other in self.beside]} if self.beside else {})
 
     def __repr__(self) -> str:
-        return f"<Random match probability under {self.fit.model!r}: {self.figure}>"
-
-    def __str__(self) -> str:
-        if self.correspondence is None:
-            return self._figures
-        first = textwrap.fill(self.correspondence.in_words, 100)
-        if not self.suspect_fails_rule:
-            return f"{first}\n\n{self._figures}"
-        return (
-            f"{first}\n  Rule: {self.rule_in_words}.\n  No match probability is given, since it is "
-            "no evidence against a shoe that does not match."
-        )
+        figure = "withheld, as the shoe does not match" if self.suspect_fails_rule else self.figure
+        return f"<Random match probability under {self.fit.model!r}: {figure}>"
 
     @property
-    def _figures(self) -> str:
+    def _rows(self) -> dict[str, str]:
         rows = {}
         if self.reason:
             rows["Impossible" if self.log10_rmp is None else "Upper bound"] = self.reason
@@ -254,6 +244,4 @@ class MatchProbability:
             rows["Combined"] = (
                 f"{bound}{scientific(self.log10_combined)}, with the {self.fit.model} model"
             )
-        lines = [f"  {name:<24}{value}" for name, value in rows.items()]
-        lines += ["", textwrap.fill(self.between_models, 100)] if self.beside else []
-        return "\n".join([f"Random match probability: {self.figure}", *lines])
+        return rows

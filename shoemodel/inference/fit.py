@@ -20,6 +20,7 @@ from shoemodel.data.frame import PAPER_REACH, Mask, Points
 from shoemodel.data.shoes import Shoes, as_mask
 from shoemodel.errors import ConvergenceWarning, require_integer, warn
 from shoemodel.inference.diagnostics import Convergence, as_arviz, diagnose
+from shoemodel.inference.fit_display import FitDisplay
 from shoemodel.inference.fit_file import checksum, write_fit_file
 
 
@@ -30,7 +31,7 @@ class _Seal(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(FitDisplay):
     """Posterior draws, and all that scores and match probabilities need beside them.
 
     The verdict and the file's hash belong to the draws that they came with. Other draws, whether
