@@ -2,10 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import asdict
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,14 @@ if TYPE_CHECKING:
     from shoemodel.core.priors import ModelPrior
 
 _LEAST_BATCH = 64
+
+
+class ShoeLikelihood(NamedTuple):
+    """One shoe's ``log p(x | N, draw)``, per cell area."""
+
+    values: np.ndarray  # [draws]
+    noise: float = 0.0  # the root mean square of their errors, as estimated
+    method: str = "exact"
 
 
 class Family(ABC):
@@ -86,6 +94,15 @@ class Family(ABC):
             sole = self.sole(shoe.contact, shoes.support)
             traces.append(_log_densities(self, draws, sole, padded, len(windows)))
         return np.array(traces)
+
+    def pointwise(self, draws: Draws, shoes: Shoes, seed: int) -> Iterator[ShoeLikelihood]:
+        """Shoe after shoe, the densities of ``held_out``, but accurate at every single draw.
+
+        Leave-one-out averages their reciprocals, so noise does not cancel as it does in a score.
+        A model whose ``held_out`` is not exact brings its own.
+        """
+        for number in range(len(shoes)):
+            yield ShoeLikelihood(self.held_out(draws, shoes.select([number]), seed)[0])
 
     def specification(self, draws: Draws) -> dict[str, Any]:
         """What a fit's file says of its model, in plain values, given a few of its draws."""

@@ -1,6 +1,6 @@
 """The clustered model, behind the shared interface."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from shoemodel.core.family import Family
+from shoemodel.core.family import Family, ShoeLikelihood
 from shoemodel.core.intensity import TYPICAL_COUNT, Array, Draw, Draws, Intensity, Sole
 from shoemodel.core.sampler import Sampler
 from shoemodel.core.shapes import SHAPES
@@ -26,6 +26,7 @@ from shoemodel.models.clustered.field import (
     place_counts,
 )
 from shoemodel.models.clustered.held_out import PARTICLES, log_density_traces
+from shoemodel.models.clustered.pointwise import shoe_likelihoods
 
 if TYPE_CHECKING:
     from shoemodel.core.priors import JointPrior
@@ -86,6 +87,9 @@ class Clustered(Family):
 
     def held_out(self, draws: Draws, shoes: Shoes, seed: int) -> np.ndarray:
         return log_density_traces(self.kappa, draws, shoes, seed)
+
+    def pointwise(self, draws: Draws, shoes: Shoes, seed: int) -> Iterator[ShoeLikelihood]:
+        return shoe_likelihoods(self.kappa, draws, shoes, seed)
 
     def caveat(self, variables: Collection[str]) -> str:
         sparse = ", and the clustering on shoes with few accidentals"

@@ -1,6 +1,6 @@
 """The paper's model, behind the shared interface."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from shoemodel.core.family import Family
+from shoemodel.core.family import Family, ShoeLikelihood
 from shoemodel.core.intensity import TYPICAL_COUNT, Array, Draw, Draws, Intensity, Sole
 from shoemodel.core.regions import Regions, region_index
 from shoemodel.core.sampler import Sampler
@@ -18,6 +18,7 @@ from shoemodel.data.shoes import Shoes
 from shoemodel.errors import InputError
 from shoemodel.models.paper.held_out import log_density_traces
 from shoemodel.models.paper.likelihood import Parameters
+from shoemodel.models.paper.pointwise import shoe_likelihoods
 from shoemodel.models.paper.variants import Variant
 
 if TYPE_CHECKING:
@@ -65,6 +66,11 @@ class Paper(Variant, Family):
         if not self.has("scores"):
             return super().held_out(draws, shoes, seed)
         return log_density_traces(self, draws, shoes, seed)
+
+    def pointwise(self, draws: Draws, shoes: Shoes, seed: int) -> Iterator[ShoeLikelihood]:
+        if not self.has("scores"):
+            return super().pointwise(draws, shoes, seed)
+        return shoe_likelihoods(self, draws, shoes, seed)
 
     def caveat(self, variables: Collection[str]) -> str:
         return (
