@@ -31,7 +31,7 @@ def log_likelihood(
     work = fit.family.pointwise(fit.parameters(), Shoes(shoes, fit.support), seed)
     bar = tqdm(work, "Log-likelihood", len(names), unit="shoe", mininterval=1, disable=not progress)
     values, noise, methods = zip(*bar, strict=True)
-    if broken := [name for name, row in zip(names, values, strict=True) if np.isnan(row).any()]:
+    if broken := [names[i] for i, row in enumerate(values) if not (row < np.inf).all()]:
         raise SamplingError(
             f"The fit's draws are too extreme to give a likelihood for shoes {listed(broken)}. "
             "Check the draws and the priors."

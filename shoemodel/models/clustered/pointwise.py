@@ -148,9 +148,10 @@ def _reweighted(
         field = (rows @ waves.reshape(size, -1, len(columns))).reshape(size, -1)
         field += amplitudes[:, -1:] * wide.ravel()
         peaks = field.max(axis=1)
-        tilts = np.exp(field - peaks[:, None]).T
+        field -= peaks[:, None]
+        tilts = np.exp(field, out=field).T
 
-        kind_logs = shared.kind_log_weights[np.ix_(alike, kinds)]
+        kind_logs = shared.kind_log_weights[alike].take(kinds, axis=1)
         masses = (sizes @ np.exp(kind_logs).T).T.reshape(len(alike), 2, patches)
         masses = masses * shared.tilts[alike, None]
         totals = masses[:, 0] @ tilts + masses[:, 1] @ tilts * np.exp(amplitudes[:, -2])

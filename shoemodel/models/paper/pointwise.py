@@ -21,9 +21,9 @@ from shoemodel.models.paper.variants import Variant
 
 _PILOTS = 16
 _PARTICLES = (16, 64, 256, 1024)  # for each pilot, tried in turn
-_AIM = 0.05  # for the error in a log-density
+_AIM = 0.1  # for the error in a log-density
 _MOST_VISITS = 4_000_000  # accidentals times particles times draws, when every draw is sampled
-_BATCH = 256  # columns at a time, so that a shoe's arrays stay in the cache
+_BATCH = 128  # columns at a time, so that a shoe's arrays stay in the cache
 _ANCHORED = "a Polya urn approximation, anchored by importance sampling"
 _SAMPLED = "sequential importance sampling at every draw"
 

@@ -50,7 +50,7 @@ class BetaPrime(NamedTuple):
 
 
 class Urn(NamedTuple):
-    """One shoe. Only the kinds of cell that it has are listed, and then one for no cell at all."""
+    """One shoe. Its kinds of cell are those that it has, and a last one for outside the support."""
 
     regions: np.ndarray  # [kinds]
     shapes: np.ndarray  # [kinds]
@@ -65,46 +65,53 @@ class Urn(NamedTuple):
         kinds = np.empty(observed.window_ids.max() + 1, int)
         kinds[observed.window_ids] = np.searchsorted(present, observed.window_kinds)
         regions, shapes = np.unravel_index(present, sizes.shape)
-        return cls(regions, shapes, sizes[regions, shapes], kinds, observed.window_ids)
+        by_kind = (np.append(part, 0) for part in (regions, shapes, sizes[regions, shapes]))
+        return cls._make([*by_kind, kinds, observed.window_ids])
 
     def approximate(self, columns: Columns) -> tuple[np.ndarray, BetaPrime]:
         """``log p(x)`` with no noise, and the approximate posterior of u that gave it."""
-        count, g = len(self.windows), self._g(columns)
-        u = count / (columns.q * (self.sizes @ g))  # the mode, were all cells alike
-        log_joint, t, arisen = self._fill(columns, u * g, None)
+        count, q, g = len(self.windows), columns.q, self._g(columns)
+        u = count / (q * (self.sizes @ g))  # the mode, were all cells alike
+        log_joint, t, arisen = self._fill(columns, np.multiply(u, g, out=g), None)
         # As u is multiplied by s, each cell contributes (1 + (s - 1) t)^-(q + C). Cells that are
         # all alike, with the same sums of t and t^2, would give a beta prime.
-        sources = t[self.kinds]
-        arisen *= sources
-        first = columns.q * (self.sizes @ t[:-1]) + arisen.sum(axis=0)
-        second = columns.q * (self.sizes @ t[:-1] ** 2) + np.einsum("cd,cd->d", arisen, sources)
+        first = q * (self.sizes @ t) + np.einsum("cd,cd->d", arisen, t[self.kinds])
+        t *= t
+        second = q * (self.sizes @ t) + np.einsum("cd,cd->d", arisen, t[self.kinds])
         shape = np.maximum(first**2 / second - count, _LEAST_SHAPE)
         law = BetaPrime(count, shape, u * (first / second - 1))
         return log_joint - law.log_density_of_log(u), law
 
     def log_weights(self, rng: np.random.Generator, columns: Columns, law: BetaPrime) -> np.ndarray:
         """Logs of unbiased estimates of ``p(x)``, each from one proposal of u and Z."""
-        u = law.sample(rng)
-        return self._fill(columns, u * self._g(columns), rng)[0] - law.log_density_of_log(u)
+        u, g = law.sample(rng), self._g(columns)
+        return self._fill(columns, np.multiply(u, g, out=g), rng)[0] - law.log_density_of_log(u)
 
     def _g(self, columns: Columns) -> np.ndarray:
-        return columns.w[self.regions] * columns.phi[self.shapes]
+        g = columns.w[self.regions]
+        g *= columns.phi[self.shapes]
+        g[-1] = 0
+        return g
 
     def _fill(
         self, columns: Columns, ug: np.ndarray, rng: np.random.Generator | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log-density of x and log u, t by kind and C by cell. With no rng, Z is shared."""
+        """The log-density of x and log u, t by kind and C by cell. With no rng, Z is shared.
+
+        It overwrites ``ug``: fresh arrays of that size would double the time.
+        """
         q, each = columns.q, np.arange(len(columns.q))
-        t = np.zeros((len(ug) + 1, len(q)))
-        np.divide(ug, 1 + ug, out=t[:-1])
-        log_joint = -q * (self.sizes @ np.log1p(ug)) - gammaln(len(self.windows))
+        spare = 1 + ug
+        t = np.divide(ug, spare, out=ug)
+        log_joint = -q * (self.sizes @ np.log(spare, out=spare)) - gammaln(len(self.windows))
         arisen = np.zeros((len(self.kinds), len(q)))
-        for window in self.windows:
-            chances = (q + arisen[window]) * t[self.kinds[window]] * columns.kernel
+        for window, kinds in zip(self.windows, self.kinds[self.windows], strict=True):
+            before = arisen[window]
+            chances = (q + before) * t[kinds] * columns.kernel
             total = chances.sum(axis=0)
             log_joint += np.log(total)
             if rng is None:
-                arisen[window] += chances / total
+                arisen[window] = before + chances / total
             else:
                 running = chances.cumsum(axis=0)
                 chosen = (running < (1 - rng.random(len(q))) * running[-1]).sum(axis=0)
