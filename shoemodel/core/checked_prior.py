@@ -1,5 +1,7 @@
 """One parameter's prior: a NumPyro distribution, checked against what the parameter needs."""
 
+import secrets
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -40,7 +42,12 @@ class Prior:
     bounds: tuple[np.ndarray, np.ndarray] = field(compare=False)
 
     @classmethod
-    def checked(
+    def checked(cls, *arguments: Any, **needs: Any) -> "Prior":
+        """With the arguments of ``untried``."""
+        return cls.untried(*arguments, **needs).tried()
+
+    @classmethod
+    def untried(
         cls,
         name: str,
         distribution: Any,
@@ -80,16 +87,21 @@ class Prior:
         description = describe(distribution)
         if distribution.shape() != shape:
             distribution = distribution.expand(shape)
-        prior = cls(name, shape, part, "", description, distribution, bounds)
+        # Until it is traced, nothing shows that it equals another.
+        return cls(name, shape, part, secrets.token_hex(), description, distribution, bounds)
+
+    def tried(self) -> "Prior":
+        """Refuse a prior that fails on its own draws. This compiles, so it takes a second."""
+        name, description = self.name, self.description
         try:
             # A new function each time, since JAX remembers its trace of an old one.
-            traced = jax.make_jaxpr(lambda key: prior._trial(key))(jax.random.key(0))
+            traced = jax.make_jaxpr(lambda key: self._trial(key))(jax.random.key(0))
         except NotImplementedError:
             raise InputError(
                 f"The prior on {name}, {description}, cannot be both sampled and evaluated. Give "
                 "a proper distribution with `sample` and `log_prob`."
             ) from None
-        prior = replace(prior, fingerprint=fingerprint_of(traced))
+        prior = replace(self, fingerprint=fingerprint_of(traced))
         if not np.isfinite(prior.trial_draws[1]).mean() > 0.5:
             raise InputError(
                 f"The prior on {name}, {description}, has no finite density at its own draws. "
@@ -107,6 +119,19 @@ class Prior:
         with jax.numpy_rank_promotion("allow"):
             density = jnp.sum(self.distribution.log_prob(value)).astype(value.dtype)
         return jnp.where(inside, density, -jnp.inf)
+
+    def log_probs(self, values: np.ndarray) -> np.ndarray:
+        """On the host: ``log_prob`` of each value along the first axis."""
+        densities = np.asarray(self._log_probs(values), float)
+        return np.where(np.isnan(densities), -np.inf, densities)
+
+    @cached_property
+    def _log_probs(self) -> Callable[[np.ndarray], jax.Array]:
+        return jax.jit(jax.vmap(self.log_prob))
+
+    @property
+    def is_gaussian(self) -> bool:
+        return type(unwrapped(self.distribution)) in (dist.Normal, dist.MultivariateNormal)
 
     def constrain(self, unconstrained: jax.Array) -> jax.Array:
         return self._bijection(unconstrained).astype(unconstrained.dtype)
@@ -240,6 +265,13 @@ def _ends(distribution: Any) -> tuple[Any, Any]:
         for transform in transforms:
             ends = tuple(transform(jnp.asarray(end, float)) for end in ends)
     return np.fmax(low, np.minimum(*ends)), np.fmin(high, np.maximum(*ends))
+
+
+def unwrapped(distribution: Any) -> Any:
+    """Without the wrappers that only give it a shape."""
+    while type(distribution) in (dist.ExpandedDistribution, dist.Independent):
+        distribution = distribution.base_dist
+    return distribution
 
 
 def _innermost(distribution: Any) -> Any:

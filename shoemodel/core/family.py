@@ -16,6 +16,7 @@ from shoemodel.core.kernel import density_at
 from shoemodel.core.sampler import Sampler
 from shoemodel.core.shapes import shape_codes
 from shoemodel.core.support import window_cells
+from shoemodel.core.unidentified import Direction
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Shoes
 from shoemodel.errors import InputError
@@ -51,8 +52,11 @@ class Family(ABC):
         """The law of a shoe with ``count`` accidentals. Pure JAX."""
 
     @abstractmethod
-    def prior(self, priors: Any, support: Mask) -> "ModelPrior":
-        """The user's ``priors``, checked. None stands for the defaults."""
+    def prior(self, priors: Any, support: Mask, tried: bool = True) -> "ModelPrior":
+        """The user's ``priors``, checked. None stands for the defaults.
+
+        A sampler needs them ``tried`` on their own draws, which takes seconds.
+        """
 
     @abstractmethod
     def sampler(self, name: str, prior: Any, support: Mask) -> Sampler:
@@ -115,6 +119,29 @@ class Family(ABC):
     def log_density(self, prior: Any, shoes: Shoes) -> Any:
         """The posterior's log-density, for samplers of the user's own."""
         raise InputError(f"log_density serves the paper's model and its variants, not {self.name}.")
+
+    def with_priors(self, draws: Draws) -> Draws:
+        """The variables that the priors are on, from those that a fit stores."""
+        return dict(draws)
+
+    @property
+    def unidentified(self) -> Mapping[str, Direction]:
+        """For variables with priors of their own, a direction that the likelihood does not see."""
+        return {}
+
+    def under(self, priors: Any, support: Mask, draws: Draws) -> tuple["Family", Any]:
+        """This model under other ``priors``, and what its ``prior`` then takes.
+
+        A ``Model`` may stand for its priors. ``draws`` are a few of a fit's.
+        """
+        if not hasattr(priors, "family"):
+            return self, priors
+        if priors.family != self:
+            raise InputError(
+                f"The fit is of {self!r}, not {priors.family!r}, and only priors can be changed "
+                "without the shoes. Refit with Model.fit."
+            )
+        return self, priors.priors
 
 
 @partial(jax.jit, static_argnums=0)

@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from itertools import accumulate, pairwise
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from shoemodel.core.checked_prior import TRIAL_DRAWS, Prior
+from shoemodel.core.intensity import Draws
 from shoemodel.errors import InputError
 
 
@@ -18,7 +19,7 @@ def parameter(default: Callable[[], Any], *dims: str, part: str = "", **needs: b
     """Declares a parameter, as a field of a model's dataclass of priors.
 
     ``dims`` name its axes, ``part`` is the part of the model that it belongs to, and ``needs`` are
-    ``Prior.checked``'s. The default is made late, since making a distribution can start JAX.
+    ``Prior.untried``'s. The default is made late, since making a distribution can start JAX.
     """
     return field(default_factory=default, metadata={"dims": dims, "part": part, "needs": needs})
 
@@ -31,6 +32,14 @@ def of_type(kind: type, priors: Any, model: str) -> Any:
     if priors is not None and not isinstance(priors, kind):
         raise InputError(f"The model {model!r} takes {kind.__name__}, not {type(priors).__name__}.")
     return kind() if priors is None else priors
+
+
+class Range(NamedTuple):
+    """A variable's support. The bounds broadcast against its draws."""
+
+    low: np.ndarray
+    high: np.ndarray
+    kind: str = ""  # of a support that is no box, such as a simplex
 
 
 class ModelPrior(Protocol):
@@ -50,6 +59,15 @@ class ModelPrior(Protocol):
 
     def unconstrain(self, draw: Mapping[str, jax.Array]) -> jax.Array: ...
 
+    @property
+    def independent(self) -> Mapping[str, Prior]:
+        """Each variable's own prior. Empty where they may depend on one another."""
+
+    def log_densities(self, values: Draws) -> Draws:
+        """On the host: each term of the log-density at each draw, and -inf outside the support."""
+
+    def ranges(self, values: Draws) -> dict[str, Range]: ...
+
 
 @dataclass(frozen=True)
 class JointPrior:
@@ -59,13 +77,18 @@ class JointPrior:
 
     @classmethod
     def checked(
-        cls, given: Any, sizes: Mapping[str, int], has: Callable[[str], bool] = lambda _: True
+        cls,
+        given: Any,
+        sizes: Mapping[str, int],
+        has: Callable[[str], bool] = lambda _: True,
+        tried: bool = True,
     ) -> "JointPrior":
         """From a dataclass of ``parameter``s, for the parts that the model ``has``."""
 
         def one(name: str, dims: tuple[str, ...], part: str, needs: dict[str, bool]) -> Prior:
             shape = tuple(sizes[dim] for dim in dims)
-            return Prior.checked(name, getattr(given, name), shape, part=part, **needs)
+            prior = Prior.untried(name, getattr(given, name), shape, part=part, **needs)
+            return prior.tried() if tried else prior
 
         return cls(
             tuple(one(f.name, **f.metadata) for f in fields(given) if has(f.metadata["part"]))
@@ -94,6 +117,16 @@ class JointPrior:
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         return {prior.name: prior.shape for prior in self}
+
+    @property
+    def independent(self) -> dict[str, Prior]:
+        return {prior.name: prior for prior in self}
+
+    def log_densities(self, values: Draws) -> Draws:
+        return {prior.name: prior.log_probs(values[prior.name]) for prior in self}
+
+    def ranges(self, values: Draws) -> dict[str, Range]:
+        return {prior.name: Range(*prior.bounds) for prior in self}
 
     @property
     def slots(self) -> dict[str, slice]:

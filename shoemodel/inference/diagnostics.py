@@ -1,16 +1,20 @@
 """R-hat, effective sample size and the verdict on them, through ArviZ 0.23 or 1.x."""
 
 import warnings
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass, replace
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from shoemodel.errors import listed
+
 MAX_R_HAT = 1.01
 MIN_ESS = 400.0
+MAX_PARETO_K = 0.7
+LEAST_EFFECTIVE_DRAWS = 100  # of a reweighted fit: a mean is then known to a tenth of its sd
 _LEAST_DRAWS = 4  # ArviZ's own minimum
 
 
@@ -52,6 +56,38 @@ class Convergence:
         if self.converged:
             return f"Converged: {figures}"
         return f"Not converged: {figures} Fit again with more draws."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reweighted(Convergence):
+    """The verdict on importance weights. R-hat and ESS remain those of the chains behind them."""
+
+    pareto_k: float
+    effective_draws: float
+    changed: Sequence[str]  # the variables whose priors were changed
+
+    @classmethod
+    def of(
+        cls, before: Convergence, changed: Sequence[str], pareto_k: float, effective_draws: float
+    ) -> "Reweighted":
+        if isinstance(before, cls):  # what an earlier step lost stays lost
+            changed, pareto_k = [*before.changed, *changed], max(before.pareto_k, pareto_k)
+        own = {"pareto_k": pareto_k, "effective_draws": effective_draws}
+        return cls(**asdict(before) | own | {"changed": list(dict.fromkeys(changed))})
+
+    def with_chains(self, chains: Convergence) -> "Reweighted":
+        return replace(self, **asdict(chains))
+
+    @property
+    def verdict(self) -> str:
+        priors = f"another prior on {listed(self.changed)}" if self.changed else "the same priors"
+        few = f", fewer than the {MIN_ESS:.0f} asked of a fit" * (self.effective_draws < MIN_ESS)
+        chains = super().verdict
+        return (
+            f"Reweighted to {priors}, not sampled anew: Pareto k is {self.pareto_k:.2f} (at most "
+            f"{MAX_PARETO_K} is needed), with {np.floor(self.effective_draws):.0f} effective "
+            f"draws{few}. The chains behind it had {chains[0].lower()}{chains[1:]}"
+        )
 
 
 def import_arviz() -> ModuleType:

@@ -18,8 +18,8 @@ from shoemodel.core.tread_effect import TreadEffect
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.frame import PAPER_REACH, Mask, Points
 from shoemodel.data.shoes import Shoes, as_mask
-from shoemodel.errors import ConvergenceWarning, require_integer, warn
-from shoemodel.inference.diagnostics import Convergence, as_arviz, diagnose
+from shoemodel.errors import ConvergenceWarning, require_integer, require_seed, warn
+from shoemodel.inference.diagnostics import Convergence, Reweighted, as_arviz, diagnose
 from shoemodel.inference.fit_file import checksum, write_fit_file
 
 
@@ -50,6 +50,7 @@ class Fit:
     credit: str = ""  # whose data the fit rests on
     source: Mapping[str, str] = field(default_factory=dict)  # file name to SHA-256, once loaded
     tread_effect: TreadEffect | None = None  # the hot spots that shoes of one tread share
+    prior_record: xr.Dataset = field(default_factory=xr.Dataset)  # see ``own_prior``
     _seal: _Seal | None = None  # ``replace`` brings that of the fit that it copied
 
     def __post_init__(self) -> None:
@@ -149,6 +150,24 @@ class Fit:
             _seal=None,
         )
 
+    def reweight(self, priors: Any, *, old_priors: Any = None, seed: int = 0) -> "Fit":
+        """This fit under other priors, by Pareto-smoothed importance sampling. It needs no shoes.
+
+        The result's ``convergence`` has ``pareto_k`` and ``effective_draws``. Where they are too
+        poor, or the new priors allow what the draws could not reach, it raises ``InputError``.
+
+        Args:
+            priors: As ``Model`` takes them, so any that you leave out are the defaults, not this
+                fit's. Or a ``Model`` that has them. For a model of your own, a function or its
+                ``Model`` with the same sites and weights.
+            old_priors: Those that this fit was made under, if it asks for them.
+            seed: For the resampling.
+        """
+        from shoemodel.inference.reweighting import reweighted  # NumPyro is slow to load
+
+        changes = reweighted(self, priors, old_priors, require_seed(seed))
+        return replace(self, **changes, source={}, _seal=None)
+
     def save(self, path: PathLike) -> None:
         """Write a NetCDF file that ArviZ opens. An interrupted write leaves the old one whole."""
         own = {one.name: getattr(self, one.name) for one in fields(self)}
@@ -182,8 +201,9 @@ class Fit:
 
 def _judge_again_if_changed(own: dict[str, Any]) -> None:
     if (draws := checksum([own["posterior"]])) != own["_seal"].draws:
-        if not own["convergence"].prior_only:
-            own["convergence"] = diagnose(own["posterior"], own["family"].constants)
+        if not (before := own["convergence"]).prior_only:
+            now = diagnose(own["posterior"], own["family"].constants)
+            own["convergence"] = before.with_chains(now) if isinstance(before, Reweighted) else now
         own["source"] = {}
         own["_seal"] = _Seal(draws, own["convergence"], own["source"])
 

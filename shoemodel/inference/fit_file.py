@@ -1,14 +1,14 @@
 """The fit's NetCDF file.
 
 Groups: ``posterior`` and ``sample_stats`` as ArviZ defines them, ``constant_data`` with the
-support, ``count_distribution``, ``training`` with the shoes' fingerprints, and ``tread_effect`` if
-the fit has one. All else is JSON in the root's attributes. A checksum of the contents catches
-damage that HDF5 itself would miss.
+support, ``count_distribution``, ``training`` with the shoes' fingerprints, and ``tread_effect`` and
+``prior_record`` if the fit has them. All else is JSON in the root's attributes. A checksum of the
+contents catches damage that HDF5 itself would miss.
 
 The version rises with each variable that an older reader would ignore: the clustered model's
 ``field_sd_trend`` in format 2, and its ``solidity_trend`` and ``lean`` in format 3. Format 4
-adds models of the user's own, and format 5 the tread effect. A file states the oldest format that
-holds it.
+adds models of the user's own, format 5 the tread effect, and format 6 the record of the priors and
+the verdict on a reweighted fit. A file states the oldest format that holds it.
 """
 
 import hashlib
@@ -27,10 +27,11 @@ from shoemodel.core.tread_effect import TreadEffect
 from shoemodel.data.files.atomic import PathLike, atomic_file
 from shoemodel.data.files.hashes import hashes_by_name
 from shoemodel.errors import InputError
-from shoemodel.inference.diagnostics import Convergence
+from shoemodel.inference.diagnostics import Convergence, Reweighted
 
-FORMAT_VERSION = _WITH_TREAD_EFFECT = 5
-_CHECKED = ("posterior", "constant_data", "count_distribution", "tread_effect")
+FORMAT_VERSION = _WITH_PRIORS = 6
+_WITH_TREAD_EFFECT = 5
+_CHECKED = ("posterior", "constant_data", "count_distribution", "tread_effect", "prior_record")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _REMEDY = "Copy the file again, or make a new one with `shoemodel fit`."
 
@@ -56,6 +57,9 @@ def write_fit_file(path: PathLike, specification: dict[str, Any], fields: dict[s
         groups["tread_effect"] = xr.Dataset(
             {name: (["draw"] * np.ndim(x), x) for name, x in vars(fit.tread_effect).items()}
         )
+    if fit.prior_record.data_vars or isinstance(fit.convergence, Reweighted):
+        version = max(version, _WITH_PRIORS)
+        groups["prior_record"] = fit.prior_record
     groups = {name: group.drop_encoding() for name, group in groups.items() if group.data_vars}
     attributes = {
         "shoemodel_format": version,
@@ -66,7 +70,7 @@ def write_fit_file(path: PathLike, specification: dict[str, Any], fields: dict[s
         "settings": json.dumps(dict(fit.settings)),
         "convergence": json.dumps(asdict(fit.convergence)),
         "credit": fit.credit,
-        "checksum": checksum(groups.get(name, xr.Dataset()) for name in _CHECKED),
+        "checksum": _file_checksum(groups),
     }
     if "seed" in fit.settings:
         attributes["seed"] = fit.settings["seed"]
@@ -90,16 +94,17 @@ def read_fit_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
             f"{file}: has fit format {version}, and this shoemodel reads up to {FORMAT_VERSION}. "
             "Upgrade shoemodel."
         )
-    if attributes.get("checksum") != checksum(groups.get(name, xr.Dataset()) for name in _CHECKED):
+    if attributes.get("checksum") != _file_checksum(groups):
         raise InputError(f"{file}: is damaged or was edited: its checksum is wrong. {_REMEDY}")
     try:
         counts = {str(name): array.values for name, array in groups["count_distribution"].items()}
         effect: Any = {name: array.values for name, array in groups.get("tread_effect", {}).items()}
+        verdict = json.loads(attributes["convergence"])
         return json.loads(attributes["specification"]), dict(  # noqa: C408
             support=groups["constant_data"]["support"].values.astype(bool),
             posterior=groups["posterior"],
             counts=CountDistribution.from_arrays(counts),
-            convergence=Convergence(**json.loads(attributes["convergence"])),
+            convergence=(Reweighted if "pareto_k" in verdict else Convergence)(**verdict),
             sample_stats=groups.get("sample_stats", xr.Dataset()),
             priors=json.loads(attributes["priors"]),
             settings=json.loads(attributes["settings"]),
@@ -108,6 +113,7 @@ def read_fit_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
             credit=str(attributes["credit"]),
             source=hashes_by_name([file]),
             tread_effect=TreadEffect(**effect) if effect else None,
+            prior_record=groups.get("prior_record", xr.Dataset()),
         )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
@@ -128,6 +134,13 @@ def _read(file: Path) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         raise InputError(
             f"{file}: is truncated or damaged ({file.stat().st_size:,} bytes). {_REMEDY}"
         ) from error
+
+
+def _file_checksum(groups: dict[str, xr.Dataset]) -> str:
+    # The priors' classes are attributes of their group, and a checksum reads only variables.
+    classes = groups.get("prior_record", xr.Dataset()).attrs
+    named = xr.Dataset({f"{path}={name}": 0 for path, name in classes.items()})
+    return checksum([*(groups.get(name, xr.Dataset()) for name in _CHECKED), named])
 
 
 def checksum(datasets: Iterable[xr.Dataset]) -> str:

@@ -8,6 +8,7 @@ import xarray as xr
 from shoemodel.core.family import Family
 from shoemodel.core.intensity import Draws
 from shoemodel.data.frame import Mask
+from shoemodel.inference.diagnostics import Convergence
 
 
 class Fitted(Protocol):
@@ -30,6 +31,15 @@ class Fitted(Protocol):
 
     @property
     def trained_on(self) -> frozenset[str]: ...
+
+    @property
+    def convergence(self) -> Convergence: ...
+
+    @property
+    def priors(self) -> Mapping[str, str]: ...
+
+    @property
+    def prior_record(self) -> xr.Dataset: ...
 
     def parameters(self, most: int | None = None) -> Draws: ...
 

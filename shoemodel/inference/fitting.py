@@ -1,7 +1,7 @@
 """Making a fit: from a model's posterior, from a user's draws of it, or from its priors alone."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import jax
@@ -23,6 +23,7 @@ from shoemodel.inference.diagnostics import Convergence, diagnose
 from shoemodel.inference.fit import Fit
 from shoemodel.inference.given_draws import by_chain_and_draw, divergences_of
 from shoemodel.inference.options import FitOptions
+from shoemodel.inference.own_prior import PROBES, record_of
 from shoemodel.inference.run import Result, Timetable, as_dataset, run
 
 
@@ -103,7 +104,7 @@ def _trained_on(
     marked = with_accidentals(shoes)
     if "diverging" in result.sample_stats:  # counted here, so that thinning loses none
         settings = settings | {"divergences": int(result.sample_stats["diverging"].sum())}
-    return Fit(
+    fit = Fit(
         family=family,
         support=shoes.support,
         counts=counts_of(shoes, empty_examined, group),
@@ -118,6 +119,12 @@ def _trained_on(
         trained_on=frozenset(shoe.fingerprint for shoe in marked),
         **result._asdict(),
     )
+    return _with_record(fit, prior)
+
+
+def _with_record(fit: Fit, prior: ModelPrior) -> Fit:
+    values = fit.family.with_priors(fit.parameters(PROBES))
+    return replace(fit, prior_record=record_of(prior, values))
 
 
 def counts_of(shoes: Shoes, empty_examined: bool, group: Mapping[str, str]) -> CountDistribution:
@@ -131,7 +138,7 @@ def prior_fit(family: Family, priors: Any, shoes: Shoes, draws: int, seed: int) 
     prior = family.prior(priors, shoes.support)
     keys = jax.random.split(jax.random.key(seed), draws)
     drawn = jax.jit(jax.vmap(lambda key: family.stored(prior.sample(key))))(keys)
-    return Fit(
+    fit = Fit(
         family=family,
         support=shoes.support,
         posterior=as_dataset({name: values[None] for name, values in drawn.items()}, family.dims),
@@ -140,3 +147,4 @@ def prior_fit(family: Family, priors: Any, shoes: Shoes, draws: int, seed: int) 
         priors=prior.descriptions,
         settings={"sampler": "prior", "seed": seed, "chains": 1, "draws": draws},
     )
+    return _with_record(fit, prior)

@@ -12,6 +12,7 @@ from shoemodel.core.family import Family
 from shoemodel.core.intensity import TYPICAL_COUNT, Array, Draw, Draws, Intensity, Sole
 from shoemodel.core.sampler import Sampler
 from shoemodel.core.shapes import SHAPES
+from shoemodel.core.unidentified import Direction
 from shoemodel.data.frame import PAPER_REACH, Mask
 from shoemodel.data.shoes import Shoes
 from shoemodel.errors import InputError
@@ -71,11 +72,12 @@ class Clustered(Family):
         kappa = jnp.asarray(self.kappa, weights.dtype)
         return Intensity(weights, None, kappa, kappa, field, draw.get("lean"))
 
-    def prior(self, priors: Any, support: Mask) -> "JointPrior":
+    def prior(self, priors: Any, support: Mask, tried: bool = True) -> "JointPrior":
         from shoemodel.core.priors import JointPrior, of_type
         from shoemodel.models.clustered.priors import ClusteredPriors
 
-        return JointPrior.checked(of_type(ClusteredPriors, priors, self.name), sizes(support.shape))
+        priors = of_type(ClusteredPriors, priors, self.name)
+        return JointPrior.checked(priors, sizes(support.shape), tried=tried)
 
     def sampler(self, name: str, prior: "JointPrior", support: Mask) -> Sampler:
         if name == "published":
@@ -101,6 +103,12 @@ class Clustered(Family):
     def shape_weights(self, draws: Draws) -> tuple[np.ndarray, str]:
         effects = draws["shape_effect"]
         return np.exp(effects - effects[:, -1:]), "Weight relative to shape 31,"
+
+    @property
+    def unidentified(self) -> dict[str, Direction]:
+        """Each adds a constant to every log-weight. The longest wave of place is flat."""
+        shifts = dict.fromkeys(("shape_effect", "near_effect", "wide_effect"), Direction())
+        return shifts | {"place_effect": Direction(element=(0, 0))}
 
 
 def sizes(grid: tuple[int, ...]) -> dict[str, int]:

@@ -98,7 +98,7 @@ class Custom(Family):
         weights = jax.nn.softmax(log_weights, (0, 1), where=sole.support)
         return Intensity(weights, None, kappa_h, kappa_v)
 
-    def prior(self, priors: Any, support: Mask) -> FunctionPrior:
+    def prior(self, priors: Any, support: Mask, tried: bool = True) -> FunctionPrior:
         return FunctionPrior.of(self.function, self.traced.sole)
 
     def sampler(self, name: str, prior: FunctionPrior, support: Mask) -> Sampler:
@@ -161,6 +161,33 @@ class Custom(Family):
                 "and round it to a few dozen values."
             )
         return kinds
+
+    def with_priors(self, draws: Draws) -> Draws:
+        return {name: draws[name] for name in self.traced.trials[0]}
+
+    @in_float64
+    def under(self, priors: Any, support: Mask, draws: Draws) -> tuple["Custom", None]:
+        """``priors`` is a function or a ``Model`` that differs from this in its priors alone."""
+        if priors is None:
+            return self, None
+        other = getattr(priors, "family", None)
+        if other is None and callable(priors):
+            other = Custom.of(priors, self.covariates, None)
+        if not isinstance(other, Custom):
+            raise self.function.error(
+                f"has its priors in its function, so it takes no {type(priors).__name__}. Give a "
+                "function with the same sites and other priors, or its Model."
+            )
+        other = other.on(support)
+        sites, others = (jax.tree.map(np.shape, one.traced.trials[0]) for one in (self, other))
+        if sites != others or not np.allclose(
+            *(_signature(one, draws, one.traced.sole) for one in (self, other)), 1e-6, 1e-9
+        ):
+            raise other.function.error(
+                f"differs from the fit's, {self.name!r}, in more than its priors: it has other "
+                "sites, or gives other weights at the same values of them. Refit with Model.fit."
+            )
+        return other, None
 
 
 def restored(

@@ -13,9 +13,10 @@ from numpyro import distributions as dist
 from numpyro import handlers
 from numpyro.infer import util
 
-from shoemodel.core.checked_prior import describe
+from shoemodel.core.checked_prior import Prior, describe
 from shoemodel.core.fingerprint import fingerprint_of
-from shoemodel.core.intensity import Draw, Sole
+from shoemodel.core.intensity import Draw, Draws, Sole
+from shoemodel.core.priors import Range
 from shoemodel.models.custom.function import Function
 
 _TRIAL_DRAWS = 256
@@ -80,6 +81,42 @@ class FunctionPrior:
         """With the Jacobians of NumPyro's maps from the real line."""
         with jax.numpy_rank_promotion("allow"):
             return -util.potential_energy(self.function, (self.sole,), {}, self._layout[1](vector))
+
+    @property
+    def independent(self) -> dict[str, Prior]:
+        return {}
+
+    def log_densities(self, values: Draws) -> Draws:
+        densities = self._evaluate(values)[0]
+        return {name: np.where(np.isnan(x), -np.inf, x) for name, x in densities.items()}
+
+    def ranges(self, values: Draws) -> dict[str, Range]:
+        _, bounds, kinds = self._evaluate(values)
+        return {name: Range(*bounds[name], kinds[name]) for name in self.shapes}
+
+    def _evaluate(self, values: Draws) -> tuple[Draws, dict[str, Any], dict[str, str]]:
+        """A site's bounds may hang on another site, so each draw has its own."""
+        kinds = {}
+
+        def one(draw: Draw) -> tuple[Draw, dict[str, Any]]:
+            densities, sites = util.compute_log_probs(self.function, (self.sole,), {}, draw)
+            bounds = {}
+            for name, shape in self.shapes.items():
+                support = sites[name]["fn"].support
+                densities[name] = jnp.where(support(draw[name]).all(), densities[name], -jnp.inf)
+                while isinstance(support, dist.constraints.independent):
+                    support = support.base_constraint
+                kinds[name] = type(support).__name__ if support.event_dim else ""
+                bounds[name] = [
+                    jnp.broadcast_to(getattr(support, end, default), shape)
+                    for end, default in (("lower_bound", -np.inf), ("upper_bound", np.inf))
+                ]
+            return densities, bounds
+
+        with jax.numpy_rank_promotion("allow"):
+            found = jax.jit(jax.vmap(one))({name: values[name] for name in self.shapes})
+        densities, bounds = jax.device_get(found)
+        return densities, bounds, kinds
 
     @cached_property
     def centre_and_spread(self) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from shoemodel.core.intensity import TYPICAL_COUNT, Array, Draw, Draws, Intensit
 from shoemodel.core.regions import Regions, region_index
 from shoemodel.core.sampler import Sampler
 from shoemodel.core.shapes import SHAPES
+from shoemodel.core.unidentified import Direction
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Shoes
 from shoemodel.errors import InputError
@@ -47,13 +48,14 @@ class Paper(Variant, Family):
         kernel = (draw["kappa_h"], draw["kappa_v"]) if self.has("kernel") else ()
         return Intensity(weights, draw["q"] if self.has("scores") else None, *kernel)
 
-    def prior(self, priors: Any, support: Mask) -> "JointPrior":
+    def prior(self, priors: Any, support: Mask, tried: bool = True) -> "JointPrior":
         from shoemodel.core.priors import JointPrior, of_type
         from shoemodel.models.paper.priors import Priors
 
         priors, regions = of_type(Priors, priors, self.name), Regions.of(support, self.block)
         sizes = {"region": len(regions), "shape": SHAPES, "tier": self.reach + 1}
-        return JointPrior.checked(priors.on(regions) if self.has("w") else priors, sizes, self.has)
+        priors = priors.on(regions) if self.has("w") else priors
+        return JointPrior.checked(priors, sizes, self.has, tried)
 
     def sampler(self, name: str, prior: "JointPrior", support: Mask) -> Sampler:
         from shoemodel.models.paper.published import Published
@@ -87,3 +89,12 @@ class Paper(Variant, Family):
         from shoemodel.models.paper.log_density import LogDensity
 
         return LogDensity.of(shoes, self, prior)
+
+    def with_priors(self, draws: Draws) -> Draws:
+        values = {"log_w": np.log(draws["w"])} if "w" in draws else {}
+        return values | {name: draws[name] for name in Parameters._fields if name in draws}
+
+    @property
+    def unidentified(self) -> dict[str, Direction]:
+        """The weights are normalised, and the kernel reads p through a softmax."""
+        return dict.fromkeys(("log_w", "p_h", "p_v"), Direction()) | {"phi": Direction(scales=True)}

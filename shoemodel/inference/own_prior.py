@@ -1,0 +1,182 @@
+"""The priors that a fit was made under: recording them, and knowing them again.
+
+A record is a dataset. It holds each prior's recipe, with the classes' names as attributes. Where
+some prior has no recipe, it holds a few draws and their log-densities instead, by which to
+recognise the priors when the user gives them.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from shoemodel.core.checked_prior import Prior
+from shoemodel.core.family import Family
+from shoemodel.core.intensity import Draws
+from shoemodel.core.precision import in_float64
+from shoemodel.core.prior_recipes import rebuilt, recipe_of
+from shoemodel.core.priors import JointPrior, ModelPrior
+from shoemodel.errors import InputError, listed, warn
+from shoemodel.inference.diagnostics import effective_size
+from shoemodel.inference.fitted import Fitted
+from shoemodel.inference.levels import Levels
+
+PROBES = 3
+
+_AT, _DENSITY = "at:", "log_density:"
+_ROUNDING = 1e-4  # of a log-density, whose arguments may have been float32
+_ARRAY = "<array"  # in a description, in place of numbers that it leaves out
+_MOST_ERRORS = 5.0  # standard errors
+_TELLING_DRAWS = 200
+
+
+class UnknownPriorsError(InputError):
+    """The fit does not hold its priors, and they were not given."""
+
+
+@in_float64
+def record_of(prior: ModelPrior, values: Draws) -> xr.Dataset:
+    """``values`` are draws of the variables that the priors are on."""
+    recipes = [recipe_of(name, one.distribution) for name, one in prior.independent.items()]
+    parts = {path: part for recipe in recipes for path, part in (recipe or {}).items()}
+    if not recipes or None in recipes:
+        probes = {name: values[name][:PROBES] for name in prior.shapes}
+        parts = {_AT + name: value for name, value in probes.items()}
+        parts |= {_DENSITY + name: value for name, value in prior.log_densities(probes).items()}
+    arrays = {
+        path: ([f"{path}_axis_{axis}" for axis in range(part.ndim)], part)
+        for path, part in parts.items()
+        if not isinstance(part, str)
+    }
+    return xr.Dataset(arrays, attrs={path: parts[path] for path in parts if path not in arrays})
+
+
+def values_of(fit: Fitted) -> Draws:
+    return fit.family.with_priors(fit.parameters())
+
+
+def model_under(fit: Fitted, priors: Any, values: Draws) -> tuple[Family, ModelPrior]:
+    """With the user's ``priors`` on the variables that this fit has: an older one may lack some."""
+    family, priors = fit.family.under(priors, fit.support, fit.parameters(8))
+    prior = family.prior(priors, fit.support, tried=False)
+    kept = tuple(one for name, one in prior.independent.items() if name in values)
+    return family, JointPrior(kept) if kept else prior
+
+
+def same_density(one: np.ndarray, other: np.ndarray) -> bool:
+    return np.allclose(one, other, rtol=_ROUNDING / 100, atol=_ROUNDING)
+
+
+@in_float64
+def own_prior(fit: Fitted, given: Any, argument: str) -> ModelPrior:
+    """From the fit's record, from what is ``given``, or else the defaults if they are seen to be.
+
+    ``argument`` is the name under which the caller takes ``given``.
+    """
+    values, record = values_of(fit), fit.prior_record
+    stored = _rebuilt(record, values) if record.attrs else None
+    if stored is not None and given is None:
+        return stored
+    _, prior = model_under(fit, given, values)
+    if stored is not None:
+        others = _differing(prior, values, stored.log_densities(values))
+    elif record.data_vars:
+        others = _differing(prior, _part(record, _AT), _part(record, _DENSITY))
+    elif fit.priors or given is None:
+        others = _described_otherwise(fit, prior)
+        others = others or _belied_by_the_draws(fit, prior, values, given is None, argument)
+    else:
+        others = []
+    if not others:
+        return prior
+    said = "; ".join(f"{name}: {fit.priors[name]}" for name in others if name in fit.priors)
+    which = f"{listed(others)}{f' ({said})' if said else ''}"
+    if given is None:
+        raise UnknownPriorsError(
+            f"This fit does not hold its prior on {which} in a form that can be rebuilt. Give the "
+            f"priors that it was fitted under as {argument}=."
+        )
+    raise InputError(
+        f"The fit was not made under these {argument}: it had another prior on {which}. Give "
+        "those that it was fitted under."
+    )
+
+
+def _rebuilt(record: xr.Dataset, values: Draws) -> JointPrior:
+    recipe = {str(path): array.values for path, array in record.items()} | record.attrs
+
+    def one(name: str) -> Prior:
+        distribution, shape = rebuilt(name, recipe), values[name].shape[1:]
+        if distribution.shape() not in ((), shape):
+            distribution = distribution.expand(shape)
+        return Prior.untried(name, distribution, shape)
+
+    try:
+        return JointPrior(tuple(one(name) for name in values))
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The fit's stored priors cannot be rebuilt ({error}). Upgrade shoemodel, or fit again."
+        ) from None
+
+
+def _part(record: xr.Dataset, prefix: str) -> Draws:
+    names = (name for name in map(str, record) if name.startswith(prefix))
+    return {name.removeprefix(prefix): record[name].values for name in names}
+
+
+def _differing(prior: ModelPrior, values: Draws, expected: Draws) -> list[str]:
+    found = prior.log_densities(values)
+    return [
+        name
+        for name in {**expected, **found}
+        if not same_density(found.get(name, np.nan), expected.get(name, np.nan))
+    ]
+
+
+def _described_otherwise(fit: Fitted, prior: ModelPrior) -> list[str]:
+    def plain(words: str) -> str:
+        """Without what differs from one release or process to the next."""
+        words = re.sub(r"^ExpandedDistribution\(base_dist=(.*), has_\w+=0\)$", r"\1", words)
+        return re.sub(r" at 0x[0-9a-fA-F]+", "", words)
+
+    return [
+        name
+        for name in {**fit.priors, **prior.descriptions}
+        if plain(fit.priors.get(name, "")) != plain(prior.descriptions.get(name, ""))
+    ]
+
+
+def _belied_by_the_draws(
+    fit: Fitted, prior: ModelPrior, values: Draws, is_assumed: bool, argument: str
+) -> list[str]:
+    """A description leaves out a large array, so two priors can share one.
+
+    But the levels of the draws follow their prior alone, which tells such priors apart. Only a
+    guess is refused on this evidence, since a poor sampler would also fail it.
+    """
+    belied = []
+    for name, one in prior.independent.items():
+        if _ARRAY not in one.description:
+            continue
+        direction = fit.family.unidentified.get(name)
+        ranks = Levels.of(one, direction, values[name]).ranks() if direction else np.empty(0)
+        if ranks.size and not _look_uniform(ranks.reshape(fit.posterior.sizes["chain"], -1)):
+            belied.append(name)
+        elif is_assumed and ranks.size < _TELLING_DRAWS:
+            warn(
+                f"The fit's prior on {name} is taken to be the default, which so few draws cannot "
+                f"confirm. To be sure, give the priors that it was fitted under as {argument}=."
+            )
+    if belied and not is_assumed:
+        warn(f"The draws of {listed(belied)} do not look as if made under these {argument}.")
+    return belied if is_assumed else []
+
+
+def _look_uniform(ranks: np.ndarray) -> bool:
+    """By the mean and the variance of their normal scores. ``ranks`` are ``[chain, draw]``."""
+    scores = ndtri(np.clip(ranks, 1e-9, 1 - 1e-9))
+    moments = np.array([scores, (scores**2 - 1) / np.sqrt(2)])  # each has a variance of 1
+    errors = np.abs(moments.mean(axis=(1, 2))) * np.sqrt(effective_size(moments, "mean"))
+    return bool((errors < _MOST_ERRORS).all())

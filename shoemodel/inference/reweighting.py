@@ -1,0 +1,171 @@
+"""A fit's draws under other priors, by importance sampling.
+
+The likelihood cancels, so a draw's weight is the new prior over the old one. Directions that the
+likelihood does not see are integrated out of both.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from shoemodel.core.intensity import Draws
+from shoemodel.core.precision import in_float64
+from shoemodel.core.priors import ModelPrior, Range
+from shoemodel.core.unidentified import Direction
+from shoemodel.errors import InputError, listed
+from shoemodel.inference.diagnostics import Reweighted
+from shoemodel.inference.fitted import Fitted
+from shoemodel.inference.levels import Levels
+from shoemodel.inference.own_prior import (
+    model_under,
+    own_prior,
+    record_of,
+    same_density,
+    values_of,
+)
+from shoemodel.inference.pareto import SOURCE_DRAW, Smoothed
+from shoemodel.inference.run import as_dataset
+
+_REFIT = "Refit under the new priors with Model.fit."
+_MOST_AT_AN_EDGE = 0.005  # of the weight within one sd of it: a normal then has 0.02% beyond it
+
+
+@in_float64
+def reweighted(fit: Fitted, priors: Any, old_priors: Any, seed: int) -> dict[str, Any]:
+    """The fields of the fit that change."""
+    if fit.convergence.prior_only:
+        raise InputError("These are draws of the priors. Draw others with prior_predictive.")
+    if priors is None:
+        raise InputError("Give the new priors, as Model takes them, or a Model that has them.")
+    values = values_of(fit)
+    family, new = model_under(fit, priors, values)
+    old = own_prior(fit, old_priors, "old_priors")
+    log_ratios, levels, changed = _log_ratios(fit, old, new, values)
+    cannot = f"The draws cannot be reweighted to this prior on {listed(changed or list(values))}"
+    if not np.isfinite(log_ratios).any():
+        raise InputError(f"{cannot}: it rules out every one of them. {_REFIT}")
+    smoothed = Smoothed.of(fit, log_ratios)
+    rng = np.random.default_rng(seed)
+    rows = _resampled(smoothed.weights, rng)
+    # Resampling adds a little error of its own, so it is the copies that are judged.
+    copies = replace(smoothed, weights=np.bincount(rows, minlength=len(rows)) / len(rows))
+    if copies.fault:
+        raise InputError(
+            f"{cannot}: {copies.fault}. It is too far from the posterior for so many draws. "
+            + _REFIT
+        )
+    _refuse_a_wider_support(fit, old, new, values, smoothed.weights)
+
+    values = {name: value[rows] for name, value in values.items()}
+    for name, along in levels.items():
+        values[name] = family.unidentified[name].moved(values[name], along.draw(rng, rows))
+    stored = jax.jit(jax.vmap(family.stored))(values)
+    shape = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
+    by_chain = {name: np.reshape(x, (*shape, *x.shape[1:])) for name, x in stored.items()}
+    posterior = as_dataset(jax.device_get(by_chain), family.dims)
+    sources = {SOURCE_DRAW: (("chain", "draw"), smoothed.sources[rows].reshape(shape))}
+    return {
+        "family": family,
+        "posterior": posterior,
+        "sample_stats": xr.Dataset(sources, {axis: posterior[axis] for axis in ("chain", "draw")}),
+        "convergence": Reweighted.of(
+            fit.convergence, changed, copies.pareto_k, copies.effective_draws
+        ),
+        "priors": new.descriptions,
+        "prior_record": record_of(new, values),
+    }
+
+
+@in_float64
+def power_scaled(fit: Fitted, powers: Sequence[float], priors: Any = None) -> list[Smoothed]:
+    """Weights for the fit's own ``priors``, all raised to each of these powers."""
+    values, prior = values_of(fit), own_prior(fit, priors, "priors")
+    log_ratios = np.zeros((len(powers), len(next(iter(values.values())))))
+    for name, density in prior.log_densities(values).items():
+        direction = fit.family.unidentified.get(name)
+        if direction and np.ptp(density) > 0:  # no power changes a uniform prior
+            levels = Levels.of(prior.independent[name], direction, values[name])
+            log_ratios += np.array(list(map(levels.log_marginal, powers))) - levels.log_marginal()
+        else:
+            log_ratios += np.outer(np.subtract(powers, 1), density)
+    if not np.isfinite(log_ratios).all():
+        raise InputError("Some of the fit's draws lie where its priors have no density.")
+    return [Smoothed.of(fit, row) for row in log_ratios]
+
+
+def _log_ratios(
+    fit: Fitted, old: ModelPrior, new: ModelPrior, values: Draws
+) -> tuple[np.ndarray, dict[str, Levels], list[str]]:
+    """Also the new priors of the levels that must be drawn again, and which priors changed."""
+    before, after = old.log_densities(values), new.log_densities(values)
+    old_ranges, new_ranges = old.ranges(values), new.ranges(values)
+    log_ratios = np.zeros(len(next(iter(values.values()))))
+    levels, changed = {}, []
+    for name in {**before, **after}:
+        was, now = (densities.get(name, np.zeros(1)) for densities in (before, after))
+        if not np.isfinite(was).all():
+            raise InputError(f"Some draws of {name} lie where the fit's own prior has no density.")
+        ends = zip(old_ranges.get(name, ()), new_ranges.get(name, ()), strict=False)
+        if same_density(was, now) and all(np.array_equal(*pair) for pair in ends):
+            continue
+        changed.append(name)
+        if name in new.independent:
+            new.independent[name].tried()  # what a fit would refuse
+        if direction := fit.family.unidentified.get(name):
+            was = Levels.of(old.independent[name], direction, values[name]).log_marginal()
+            levels[name] = Levels.of(new.independent[name], direction, values[name])
+            now = levels[name].log_marginal()
+        log_ratios += now - was
+    return log_ratios, levels, changed
+
+
+def _refuse_a_wider_support(
+    fit: Fitted, old: ModelPrior, new: ModelPrior, values: Draws, weights: np.ndarray
+) -> None:
+    """No weight can show what lies beyond the old prior, so the draws must die out before that."""
+    ranges = new.ranges(values)
+    for name, was in old.ranges(values).items():
+        direction = fit.family.unidentified.get(name)
+        reaches = was.kind not in ("", ranges[name].kind)
+        for gaps in _gaps_to_lifted_edges(values[name], was, ranges[name], direction):
+            sds = np.sqrt(weights @ (gaps - weights @ gaps) ** 2)
+            reaches |= bool((weights @ (gaps <= sds) > _MOST_AT_AN_EDGE).any())
+        if reaches:
+            raise InputError(
+                f"The new prior on {name} allows values that the old one, "
+                f"{old.descriptions[name]}, ruled out, and the posterior reaches that edge. No "
+                f"draws lie beyond it to reweight. {_REFIT}"
+            )
+
+
+def _gaps_to_lifted_edges(
+    values: np.ndarray, old: Range, new: Range, direction: Direction | None
+) -> Iterator[np.ndarray]:
+    """``[draws, edges]``: how far each draw is from the old edges that the new prior passes."""
+    fixed = np.ones(values.shape[1:], bool)
+    if direction:
+        # With the level free, the edge is where no level keeps every element within the bounds.
+        fixed = ~direction.moving(values.shape[1:])
+        was, now = (np.diff(direction.steps_within(values, *x[:2]), axis=0).T for x in (old, new))
+        if not fixed.any() and values[0].size > 1 and (now > was + 1e-9).any():
+            yield was
+    for gaps, lifted in (
+        (values - old.low, new.low < old.low),
+        (old.high - values, new.high > old.high),
+    ):
+        edges = fixed & np.broadcast_to(lifted, values.shape).any(axis=0)
+        yield gaps.reshape(len(values), -1)[:, edges.ravel()]
+
+
+def _resampled(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Systematic resampling, in order of weight so that it adds little error to what has changed.
+
+    The copies keep the chains' order, where whatever allows for autocorrelation allows for them.
+    """
+    order, count = np.argsort(weights, kind="stable"), len(weights)
+    below = np.cumsum(weights[order])[:-1]
+    return np.sort(order[np.searchsorted(below, (np.arange(count) + rng.random()) / count)])
