@@ -15,7 +15,6 @@ from shoemodel.inference.pointwise import log_likelihood
 from shoemodel.inference.predictive import observed_summaries, simulated_summaries
 from shoemodel.inference.prior_groups import log_prior, prior_draws
 
-PREDICTIVE_DRAWS = 40
 _PRIOR_DRAWS = 1000
 _NEED_SHOES = ("log_likelihood", "observed_data", "posterior_predictive", "prior_predictive")
 _NEED_PRIORS = ("log_prior", "prior", "prior_predictive")

@@ -1,6 +1,6 @@
 """A fitted model."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -150,6 +150,30 @@ class Fit(FitDisplay):
             source={},
             _seal=None,
         )
+
+    def to_arviz(
+        self,
+        shoes: Shoes | None = None,
+        *,
+        groups: str | Iterable[str] | None = None,
+        priors: Any = None,
+        predictive_draws: int = 40,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Any:
+        """ArviZ's container, with every group that its functions read, and named axes.
+
+        Args:
+            shoes: Those that the fit was trained on. Without them, only the groups that need none.
+            groups: Only these, and the posterior: ``log_likelihood``, ``log_prior``, ``prior``,
+                ``prior_predictive``, ``posterior_predictive``, ``observed_data``, ``sample_stats``.
+            priors: Those that the fit was made under, if it asks for them.
+            predictive_draws: From how many draws to simulate the shoes again.
+            progress: Whether long work shows a progress bar on standard error.
+        """
+        from shoemodel.inference.container import container_of  # NumPyro is slow to load
+
+        return container_of(self, shoes, groups, priors, predictive_draws, seed, progress)
 
     def reweight(self, priors: Any, *, old_priors: Any = None, seed: int = 0) -> "Fit":
         """This fit under other priors, by Pareto-smoothed importance sampling. It needs no shoes.

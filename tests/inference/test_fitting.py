@@ -1,6 +1,7 @@
 """Whole runs. One small model serves most of them, so that it compiles once."""
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -9,7 +10,7 @@ from scipy.special import logsumexp
 
 import shoemodel as sm
 from shoemodel.inference.chains import Chains
-from shoemodel.inference.diagnostics import effective_size
+from shoemodel.inference.diagnostics import effective_size, import_arviz
 from shoemodel.inference.run import Timetable
 from tests import oracle
 from tests.oracle import CELLS, CONTACTS, tiny_shoes
@@ -210,3 +211,15 @@ def test_an_edited_prior_is_the_one_that_is_fitted_and_stops_a_checkpoint(tmp_pa
         model.fit(shoes, checkpoint=tmp_path / "run", **options)
     means = [np.log(fit.parameters()["q"]).mean() for fit in (first, model.fit(shoes, **options))]
     assert means == pytest.approx([0, 1], abs=0.05)  # one prior sd
+
+
+@pytest.mark.quick
+@pytest.mark.filterwarnings("ignore")
+def test_the_energy_plot_draws_and_divergences_do_not_condemn_a_mixed_sweep(fit):
+    az, data = import_arviz(), fit.to_arviz(groups="sample_stats")
+    energy = np.asarray(data.sample_stats["energy"])
+    assert np.isfinite(energy).all() and data.sample_stats["diverging"].mean() < 0.05
+    assert "divergences" not in fit.settings
+    az.plot_energy(data)
+    assert any(ax.lines or ax.collections for ax in plt.gcf().axes)
+    plt.close("all")

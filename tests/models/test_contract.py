@@ -82,3 +82,12 @@ def test_its_match_probability_is_that_of_its_simulated_shoes(name):
     hits = [rule(marks * cell_mm, shoe * cell_mm) for shoe in shoes]
     error = np.hypot(stats.sem(hits) / np.mean(hits) / np.log(10), result.log10_rmp_se)
     assert abs(result.log10_rmp - np.log10(np.mean(hits))) < Z_LIMIT * error < 0.15
+
+
+def test_it_gives_arviz_every_group_with_its_own_axes(name):
+    _, fit = model_and_fit(name)
+    groups = ["prior", "log_prior", "posterior_predictive"]
+    data = fit.to_arviz(SHOES, groups=groups, predictive_draws=8)
+    assert set(data.prior.data_vars) == set(fit.variables)
+    assert all(np.isfinite(density).all() for density in data.log_prior.data_vars.values())
+    assert (data.posterior_predictive["by_part"].sum("part") == 3).all()

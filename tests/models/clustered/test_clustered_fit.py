@@ -96,3 +96,13 @@ def test_an_accidental_out_of_reach_is_refused(shoes):
     model = sm.Model("clustered", priors=PRIORS)
     with pytest.raises(sm.InputError, match="Shoe stray"):
         model.fit(sm.Shoes((stray,), shoes[0].support), precision="float32")
+
+
+def test_the_energy_varies_as_that_of_so_many_standard_normals(fit, shoes):
+    """Most waves keep their prior, and each adds half of two squares: a variance of 1."""
+    stats = fit.to_arviz(groups="sample_stats").sample_stats
+    law = fit.family.intensity(
+        {name: x[0] for name, x in fit.parameters(1).items()}, fit.sole(fit.support)
+    )
+    momentum_part = np.diff(stats["energy"]).var() / (len(shoes[0]) * law.noise_size)
+    assert 0.9 < momentum_part < 2.3 and not stats["diverging"].any()
