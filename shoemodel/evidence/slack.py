@@ -28,6 +28,7 @@ _COARSENESS = 2.5  # a step of the net, times the slope of the log chance in the
 _BETWEEN_NODES = 0.33  # of a step: what a radius must grow by to stand for the gaps in the net
 _NEAR_SLIDES, _NEAR_TURNS = 130, 7  # farther nodes count as matching on their own, which errs high
 _MOST_WORK = 6000  # shoes times marks
+_NODES_A_SHOE = 8  # a node's chance is cheap, and varies much with the contact under its discs
 _DISC_POINTS = 96
 
 
@@ -91,8 +92,8 @@ class _SimpleModel:
         slope = (self.log_chance(1.05 * radius) - self.log_chance(radius)) / (0.05 * radius)
         net = _Net.of(self.rule, levers(self.marks), _COARSENESS / max(float(slope), 5 / radius))
         radii = radius + _BETWEEN_NODES * net.gaps
-        tried = int(np.clip(_MOST_WORK // len(self.marks), 30, SHOES))
-        shoes = min(shoes, tried)
+        shoes = min(shoes, max(_MOST_WORK // len(self.marks), 30))
+        tried = _NODES_A_SHOE * shoes
         slides, turns = (rng.integers(len(axis), size=tried) for axis in (net.slides, net.turns))
         centres = moved(self.marks, np.column_stack([net.slides[slides], net.turns[turns]]))
         masses = self._masses(centres, radii)

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shoemodel._version import __version__
-from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
+from shoemodel.data.files.atomic import PathLike, atomic_file
 from shoemodel.data.frame import Mask, Points
 from shoemodel.data.shoes import as_points
 from shoemodel.errors import InputError
+from shoemodel.scans import prepared
 from shoemodel.scans.alignment import geometry
 from shoemodel.scans.outline import Floats
 
@@ -146,11 +147,4 @@ class Alignment:
 
 def check_folder(path: PathLike, inputs: Iterable[Path]) -> Path:
     """Refuse a folder that cannot be written, or in which an input would be overwritten."""
-    folder = Path(path)
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder}: is a file. Name a folder for the alignment.")
-    sources = [source for source in inputs if source.exists()]
-    for target in (check_writable(folder / name) for name in FILES):
-        if target.exists() and any(target.samefile(source) for source in sources):
-            raise InputError(f"{target}: is an input, and would be overwritten. Choose another -o.")
-    return folder
+    return prepared.check_folder(path, inputs, FILES)
