@@ -55,10 +55,9 @@ def measure(fit, shoes):
     elpd, k = elpd_and_k(data)
     print(f"{fit!r}\n{shoes!r}")
     print(f"{time.process_time() - cpu:.0f} s of CPU time, {time.monotonic() - began:.0f} s in all")
-    print(
-        f"Score by loo {as_score(elpd, shoes):.3f}, in sample {as_score(in_sample(data), shoes):.3f}"
-    )
-    print(f"elpd {elpd.sum():.1f}, p_loo {(in_sample(data) - elpd).sum():.1f}")
+    fitted = in_sample(data)
+    print(f"Score by loo {as_score(elpd, shoes):.3f}, in sample {as_score(fitted, shoes):.3f}")
+    print(f"elpd {elpd.sum():.1f}, p_loo {(fitted - elpd).sum():.1f}")
     print(f"Pareto k: median {np.median(k):.2f}, largest {k.max():.2f}")
     print(f"Above 0.7: shoes with {sorted(shoes.counts[k > 0.7].tolist())} accidentals")
     print(dict(data.log_likelihood.attrs))

@@ -20,8 +20,10 @@ from shoemodel.models.paper.urn import BetaPrime, Columns, Urn
 from shoemodel.models.paper.variants import Variant
 
 _PILOTS = 16
-_PARTICLES = (16, 64, 256, 1024)  # for each pilot, tried in turn
 _AIM = 0.1  # for the error in a log-density
+# Particles for each pilot, and the error at which to stop. The slow stages allow more, since only
+# crowded shoes reach them, whose densities vary far more than that between draws.
+_STAGES = {16: _AIM, 64: _AIM, 256: 2.5 * _AIM, 1024: 0.0}
 _MOST_VISITS = 4_000_000  # accidentals times particles times draws, when every draw is sampled
 _BATCH = 128  # columns at a time, so that a shoe's arrays stay in the cache
 _ANCHORED = "a Polya urn approximation, anchored by importance sampling"
@@ -67,16 +69,16 @@ def _shoe_likelihood(rng: np.random.Generator, urn: Urn, columns: Columns) -> Sh
 
     # The approximation's error depends mostly on q, so the pilots span it, out to its extremes.
     pilots = np.argsort(columns.q)[np.linspace(0, total - 1, _PILOTS).round().astype(int)]
-    for particles in _PARTICLES:
+    for particles, enough in _STAGES.items():
         estimates, error = sampled(pilots, particles)
         offsets = estimates - smooth[pilots]
         noise = float(offsets.std(ddof=1) * np.sqrt(1 + 1 / _PILOTS))
-        if noise <= _AIM or error < noise / 3:  # more particles could not lessen it
+        if noise <= enough or error < noise / 3:  # or the approximation itself is at fault
             break
-    affordable = min(_MOST_VISITS // (total * (count + 10)), _PARTICLES[-1])
+    affordable = min(_MOST_VISITS // (total * (count + 10)), max(_STAGES))
     variance = error**2 * particles  # of one particle's weight
-    if noise > _AIM and affordable >= _PARTICLES[0] and variance / affordable < noise**2 / 2:
-        needed = int(np.clip(variance / _AIM**2, _PARTICLES[0], affordable))
+    if noise > _AIM and affordable >= min(_STAGES) and variance / affordable < noise**2 / 2:
+        needed = int(np.clip(variance / _AIM**2, min(_STAGES), affordable))
         return ShoeLikelihood(*sampled(everyone, needed), _SAMPLED)
     return ShoeLikelihood(smooth + np.median(offsets), noise, _ANCHORED)
 
