@@ -34,6 +34,7 @@ from .evidence.case import case as case
 from .evidence.likelihood_ratio import likelihood_ratio as likelihood_ratio
 from .evidence.match_probability import match_probability as match_probability
 from .evidence.rule import MatchRule as MatchRule
+from .evidence.sensitivity import prior_sensitivity as prior_sensitivity
 from .inference.devices import use_cpu_cores as use_cpu_cores
 from .inference.fit import Fit as Fit
 from .models import ClusteredPriors as ClusteredPriors

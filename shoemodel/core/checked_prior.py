@@ -92,22 +92,26 @@ class Prior:
 
     def tried(self) -> "Prior":
         """Refuse a prior that fails on its own draws. This compiles, so it takes a second."""
-        name, description = self.name, self.description
+        prior = self.traced()
+        if not np.isfinite(prior.trial_draws[1]).mean() > 0.5:
+            raise InputError(
+                f"The prior on {self.name}, {self.description}, has no finite density at its own "
+                "draws. Check its arguments: a scale must be positive, a covariance positive "
+                "definite."
+            )
+        return prior
+
+    def traced(self) -> "Prior":
+        """With its fingerprint. Refuse an improper prior."""
         try:
             # A new function each time, since JAX remembers its trace of an old one.
             traced = jax.make_jaxpr(lambda key: self._trial(key))(jax.random.key(0))
         except NotImplementedError:
             raise InputError(
-                f"The prior on {name}, {description}, cannot be both sampled and evaluated. Give "
-                "a proper distribution with `sample` and `log_prob`."
+                f"The prior on {self.name}, {self.description}, cannot be both sampled and "
+                "evaluated. Give a proper distribution with `sample` and `log_prob`."
             ) from None
-        prior = replace(self, fingerprint=fingerprint_of(traced))
-        if not np.isfinite(prior.trial_draws[1]).mean() > 0.5:
-            raise InputError(
-                f"The prior on {name}, {description}, has no finite density at its own draws. "
-                "Check its arguments: a scale must be positive, a covariance positive definite."
-            )
-        return prior
+        return replace(self, fingerprint=fingerprint_of(traced))
 
     def sample(self, key: jax.Array, count: tuple[int, ...] = ()) -> jax.Array:
         with jax.numpy_rank_promotion("allow"):

@@ -194,6 +194,7 @@ def _by_importance(
         log10_draws_se=found.draws_se,
         log10_interval=found.interval and (min(found.interval[0], 0), min(found.interval[1], 0)),
         simulations=found.shoes,
+        by_draw=found.by_draw,
         cautions=(*question.cautions, *cautions_about(found, counts)),
     )
     if count is None:

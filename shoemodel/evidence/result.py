@@ -11,6 +11,7 @@ from shoemodel.data.frame import DEFAULT_LENGTH_MM, Points, cell_size_mm
 from shoemodel.data.shoes import Print
 from shoemodel.evidence.correspondence import Correspondence
 from shoemodel.evidence.importance.average import INTERVAL_PROBABILITY
+from shoemodel.evidence.importance.by_draw import ChancesByDraw
 from shoemodel.evidence.rule import MatchRule, Rule
 from shoemodel.evidence.wording import (
     about_tread_effect,
@@ -61,6 +62,7 @@ class MatchProbability:
     cautions: tuple[str, ...] = field(default=())
     beside: tuple["MatchProbability", ...] = ()
     correspondence: Correspondence | None = None  # with a suspect's shoe
+    by_draw: ChancesByDraw | None = None  # for ``prior_sensitivity``
 
     @classmethod
     def most_cautious(cls, results: Iterable["MatchProbability"]) -> "MatchProbability":

@@ -1,11 +1,14 @@
 """How a match probability or a likelihood ratio changes with each choice behind it."""
 
 import math
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from shoemodel.errors import InputError
+import numpy as np
+
+from shoemodel.errors import InputError, require_number
 from shoemodel.evidence.match_probability import SKETCH, estimate_again
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
@@ -13,6 +16,7 @@ from shoemodel.evidence.rule import MatchRule, Rule
 
 RADII_MM = (1.0, 2.0, 3.0, 4.0, 5.0)
 COUNTS = (10, 20, 50, 100, 200)
+POWERS = (0.8, 1.25)  # of the priors: weaker and stronger
 ASSUMPTIONS: dict[str, tuple[float, ...]] = {
     "position_error_mm": (0.5, 1.0, 3.0),
     "detection_rate": (0.1, 0.5, 0.9),
@@ -25,6 +29,51 @@ class VariedRatio(NamedTuple):
     assumption: str
     value: float | None  # None for one that is integrated over
     log10_lr: float | None  # None if the ratio is 0
+
+
+class VariedPrior(NamedTuple):
+    """The figures are None where the weights are too poor to give them."""
+
+    power: float
+    log10_rmp: float | None
+    log10_change: float | None
+    log10_change_se: float | None  # from the sampled shoes and the fit's finite draws
+    pareto_k: float
+    effective_draws: float
+
+
+def prior_sensitivity(
+    result: MatchProbability, powers: Sequence[float] = POWERS, *, priors: Any = None
+) -> list[VariedPrior]:
+    """The match probability with all of the model's priors raised to each power.
+
+    It reweights the shoes that gave ``result``, under the fit that leads. The distribution of
+    counts and the tread effect stay as they are.
+
+    Args:
+        powers: One below 1 makes the priors weaker, and one above 1 stronger.
+        priors: Those that the fit was made under, if it asks for them.
+    """
+    from shoemodel.inference.reweighting import power_scaled  # NumPyro is slow to load
+
+    if not isinstance(result, MatchProbability):
+        raise InputError(f"Give a result of match_probability, not a {type(result).__name__}.")
+    if not np.iterable(powers):
+        raise InputError(f"powers is {powers!r}; give a list such as {list(POWERS)}.")
+    powers = [require_number("A power", power, 0.5, 2.0) for power in powers]
+    if result.by_draw is None or result.log10_rmp is None:
+        raise InputError("Only a probability found by importance sampling can be reweighted.")
+    rows = []
+    for power, smoothed in zip(powers, power_scaled(result.fit, powers, priors), strict=True):
+        row = VariedPrior(power, None, None, None, smoothed.pareto_k, smoothed.effective_draws)
+        if not smoothed.fault:
+            change, se = result.by_draw.change(smoothed.weights)
+            # A figure that was capped at 1 may have been any way above it.
+            change = min(change, -result.log10_rmp) if result.log10_rmp < 0 else 0.0
+            log10 = result.log10_rmp + change
+            row = row._replace(log10_rmp=log10, log10_change=change, log10_change_se=se)
+        rows.append(row)
+    return rows
 
 
 def by_radius(result: MatchProbability) -> list[tuple[float, MatchProbability]]:

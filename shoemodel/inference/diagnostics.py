@@ -80,7 +80,8 @@ class Reweighted(Convergence):
 
     @property
     def verdict(self) -> str:
-        priors = f"another prior on {listed(self.changed)}" if self.changed else "the same priors"
+        priors = "other priors" if self.changed[1:] else "another prior"
+        priors = f"{priors} on {listed(self.changed)}" if self.changed else "the same priors"
         few = f", fewer than the {MIN_ESS:.0f} asked of a fit" * (self.effective_draws < MIN_ESS)
         chains = super().verdict
         return (

@@ -114,7 +114,7 @@ def _log_ratios(
             continue
         changed.append(name)
         if name in new.independent:
-            new.independent[name].tried()  # what a fit would refuse
+            new.independent[name].traced()  # refuses an improper one, as a fit would
         if direction := fit.family.unidentified.get(name):
             was = Levels.of(old.independent[name], direction, values[name]).log_marginal()
             levels[name] = Levels.of(new.independent[name], direction, values[name])

@@ -12,11 +12,11 @@ from scipy.special import logsumexp, softmax
 
 from shoemodel.core.counts import CountDistribution
 from shoemodel.evidence.exact.event import Event
+from shoemodel.evidence.importance.by_draw import LN10, ChancesByDraw
 from shoemodel.evidence.importance.shoe_sampler import ShoeSampler
 from shoemodel.evidence.importance.weights import BATCH, PosteriorOnSole
 
 INTERVAL_PROBABILITY = 0.95
-LN10 = float(np.log(10))
 
 _ROUND = 16 * BATCH
 _INTERVAL_DRAWS, _INTERVAL_SHOES, _COUNT_DRAWS = 256, 8, 16
@@ -42,6 +42,7 @@ class Average:
     interval: tuple[float, float] | None
     shoes: int  # how many were sampled
     component_shares: np.ndarray  # of the answer, from each component of the counts
+    by_draw: ChancesByDraw
 
 
 def average(
@@ -55,12 +56,12 @@ def average(
     rough = softmax(sampler.rough_log_chances())
     chosen = (1 - _EVEN_SHARE) * rough + _EVEN_SHARE / posterior.draws
     size = int(np.clip(0 if effort.is_rough else sampler.affordable // 4, 4 * BATCH, _ROUND))
-    log_terms, parts = np.empty(0), []
+    log_terms, parts, sampled = np.empty(0), [], np.empty(0, int)
     while True:
         draws = sampler.rng.choice(posterior.draws, size, p=chosen)
         scale, components = sampler.sample(draws)
         scale -= np.log(posterior.draws * chosen[draws])
-        log_terms = np.append(log_terms, scale)
+        log_terms, sampled = np.append(log_terms, scale), np.append(sampled, draws)
         parts.append(components * sampler.quadrature.weights)
         terms = np.exp(log_terms - log_terms.max())[:, None] * np.concatenate(parts)
         totals = terms.sum(axis=1)
@@ -74,6 +75,7 @@ def average(
         interval=_interval(sampler, totals.var() / totals.mean() ** 2) if effort.interval else None,
         shoes=len(totals),
         component_shares=terms.sum(axis=0) / totals.sum(),
+        by_draw=ChancesByDraw(rough, sampled, chosen[sampled], totals),
     )
 
 

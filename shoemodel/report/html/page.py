@@ -93,6 +93,7 @@ def _render(result: MatchProbability, ratio: LikelihoodRatio | None, case: Case 
             values |= {
                 "by_radius": by_radius,
                 "by_count": by_count,
+                "by_prior": _by_prior(result),
                 "print_picture": pictures.print_picture(result),
                 "sensitivity_picture": pictures.sensitivity_picture(result, by_radius, by_count),
             }
@@ -108,6 +109,28 @@ def _about_case(case: Case) -> dict[str, Any]:
     options = {name: value for name, value in case.options.items() if name != "landmarks"}
     overlay = pictures.png_url(case.alignment.overlay)
     return {"case": case, "overlay_picture": overlay, "options": _as_flags(options)}
+
+
+def _by_prior(result: MatchProbability) -> str:
+    if result.by_draw is None:
+        return "Not checked: that needs a figure from importance sampling."
+    try:
+        rows = sensitivity.prior_sensitivity(result)
+    except InputError:
+        return "Not checked: the fit does not hold its priors in a form that can be used."
+    sentences = []
+    for row in rows:
+        lead = f"{'Weaker' if row.power < 1 else 'Stronger'} (to the power {row.power:g}):"
+        if row.log10_change is None or row.log10_change_se is None:
+            sentences.append(f"{lead} unknown, since the fit's draws are too few to show it.")
+        else:
+            factor = 10**row.log10_change
+            error = factor * row.log10_change_se * np.log(10)
+            sentences.append(
+                f"{lead} {factor:.2f} times the figure, with a standard error of "
+                f"{max(error, 0.01):.2f}."
+            )
+    return " ".join(sentences)
 
 
 def _by_assumption(ratio: LikelihoodRatio) -> dict[str, list[tuple[str, float | None]]]:
