@@ -10,9 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import shoemodel as sm
 from shoemodel.inference.fit_file import FORMAT_VERSION
+from shoemodel.inference.prior_groups import log_prior
 from tests.own_models import COVARIATES, by_depth
 
 pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning")
@@ -22,6 +24,7 @@ STORED = Path(__file__).with_name("stored")
 MODELS = [(version, model) for version in (1, 2, 3) for model in ("full", "clustered")]
 MODELS += [(4, "own")]  # the fits of other models are still written in format 3
 MODELS += [(5, "full")]  # that of format 3, with a tread effect
+MODELS += [(6, "full")]  # with its priors, and reweighted
 
 
 def stored(version):
@@ -61,3 +64,16 @@ def test_a_stored_fit_opens_answers_the_same_and_saves_again(version, model, tmp
     repeated = fit.posterior.isel(draw=np.tile(np.arange(fit.posterior.sizes["draw"]), 100))
     score = sm.score(replace(fit, posterior=repeated), shoes, draws=600)
     assert abs(score.score - expected["score"]) < 4 * np.hypot(score.se, expected["score_se"])
+
+
+def test_a_stored_fit_holds_its_priors_and_the_verdict_on_its_weights():
+    fit = sm.load_fit(STORED / "format-6" / "full.nc")
+    found, draws = log_prior(fit), fit.posterior
+    expected = {
+        "q": stats.truncnorm.logpdf(draws["q"], -1, np.inf, loc=1, scale=1),
+        "phi": stats.beta.logpdf(draws["phi"], 2, 3).sum(axis=-1),
+        "log_w": stats.multivariate_normal(cov=np.eye(12) + 0.5).logpdf(np.log(draws["w"])),
+    }
+    for name, densities in expected.items():
+        np.testing.assert_allclose(found[name], densities, rtol=1e-6)
+    assert fit.convergence.verdict.startswith("Reweighted to another prior on q")

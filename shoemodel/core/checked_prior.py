@@ -126,11 +126,23 @@ class Prior:
 
     def log_probs(self, values: np.ndarray) -> np.ndarray:
         """On the host: ``log_prob`` of each value along the first axis."""
-        densities = np.asarray(self._log_probs(values), float)
+        with np.errstate(all="ignore"):
+            densities = np.asarray(self._log_probs(values), float).reshape(len(values), -1).sum(1)
         return np.where(np.isnan(densities), -np.inf, densities)
 
     @cached_property
-    def _log_probs(self) -> Callable[[np.ndarray], jax.Array]:
+    def _log_probs(self) -> Callable[[np.ndarray], Any]:
+        """SciPy serves Gaussians, which most priors are, as compiling takes far longer than it."""
+        from scipy import stats
+
+        law = unwrapped(self.distribution)
+        if type(law) is dist.Normal:
+            return partial(stats.norm.logpdf, loc=law.loc, scale=np.asarray(law.scale, float))
+        if type(law) is dist.MultivariateNormal and not law.batch_shape:
+            factor = stats.Covariance.from_cholesky(np.asarray(law.scale_tril, float))
+            mean = np.broadcast_to(np.asarray(law.loc, float), law.event_shape)
+            normal = stats.multivariate_normal(mean, factor)
+            return lambda values: normal.logpdf(values.reshape(-1, len(mean)))
         return jax.jit(jax.vmap(self.log_prob))
 
     @property

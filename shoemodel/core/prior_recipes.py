@@ -66,10 +66,11 @@ def recipe_of(name: str, distribution: dist.Distribution) -> Recipe | None:
     """None for a distribution that no recipe holds, such as one of the user's own class."""
     try:
         recipe = _parts(name, distribution)
-    except TypeError:
+        again = rebuilt(name, recipe)
+    except (TypeError, ValueError):
         return None
     # An argument that the tables leave out, such as a transform's domain, would be lost.
-    return recipe if describe(rebuilt(name, recipe)) == describe(distribution) else None
+    return recipe if describe(again) == describe(distribution) else None
 
 
 def rebuilt(path: str, recipe: Recipe) -> Any:

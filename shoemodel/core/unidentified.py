@@ -21,8 +21,9 @@ class Direction:
         return mask
 
     def moved(self, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        steps = np.multiply.outer(steps, self.moving(values.shape[1:]))
-        return values * np.exp(steps) if self.scales else values + steps
+        steps = steps.reshape(-1, *[1] * (values.ndim - 1))
+        moved = values * np.exp(steps) if self.scales else values + steps
+        return np.where(self.moving(values.shape[1:]), moved, values) if self.element else moved
 
     def log_jacobian(self, shape: tuple[int, ...]) -> int:
         """For each unit of a step."""

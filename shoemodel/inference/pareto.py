@@ -10,6 +10,7 @@ from scipy.special import softmax
 from shoemodel.inference.diagnostics import (
     LEAST_EFFECTIVE_DRAWS,
     MAX_PARETO_K,
+    Reweighted,
     effective_size,
     import_arviz,
 )
@@ -35,8 +36,11 @@ class Smoothed:
         log_weights, pareto_k = _psis(log_ratios[possible])
         weights[possible] = softmax(log_weights)
         sources, sizes = np.arange(len(weights)), [len(weights), fit.convergence.ess]
-        if SOURCE_DRAW in fit.sample_stats:
+        if SOURCE_DRAW in fit.sample_stats and isinstance(fit.convergence, Reweighted):
             sources = fit.sample_stats[SOURCE_DRAW].values.ravel()
+            # The efficiency under which equal weights give the effective draws that it has.
+            copies = np.bincount(sources)
+            sizes.append(fit.convergence.effective_draws * (copies @ copies) / len(weights))
         else:  # the chains' own figure is from before any thinning
             by_chain = weights.reshape(1, fit.posterior.sizes["chain"], -1) * len(weights)
             sizes.append(effective_size(by_chain, "bulk")[0])

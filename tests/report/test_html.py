@@ -57,6 +57,7 @@ def test_the_report_stands_alone_and_says_how_to_reproduce_it(tmp_path, monkeypa
     assert re.search(r"1 in [\d,]+", printed)[0] in page.text
     for words in (sm.__version__, "Class (examiner)0.25", "Likelihood ratio", "print is partial"):
         assert words in page.text
+    assert "With other priorsNot checked" in page.text  # a made-up fit has none
     assert not re.search(r"identif|made the print", page.text, re.IGNORECASE)
 
     options = re.search(r"Options of shoemodel rmp(.*?) Fit", page.text)[1]

@@ -91,7 +91,8 @@ class Paper(Variant, Family):
         return LogDensity.of(shoes, self, prior)
 
     def with_priors(self, draws: Draws) -> Draws:
-        values = {"log_w": np.log(draws["w"])} if "w" in draws else {}
+        with np.errstate(divide="ignore"):  # a draw of a vague prior may have rounded to 0
+            values = {"log_w": np.log(draws["w"])} if "w" in draws else {}
         return values | {name: draws[name] for name in Parameters._fields if name in draws}
 
     @property
