@@ -92,22 +92,26 @@ class Prior:
 
     def tried(self) -> "Prior":
         """Refuse a prior that fails on its own draws. This compiles, so it takes a second."""
-        name, description = self.name, self.description
+        prior = self.traced()
+        if not np.isfinite(prior.trial_draws[1]).mean() > 0.5:
+            raise InputError(
+                f"The prior on {self.name}, {self.description}, has no finite density at its own "
+                "draws. Check its arguments: a scale must be positive, a covariance positive "
+                "definite."
+            )
+        return prior
+
+    def traced(self) -> "Prior":
+        """With its fingerprint. Refuse an improper prior."""
         try:
             # A new function each time, since JAX remembers its trace of an old one.
             traced = jax.make_jaxpr(lambda key: self._trial(key))(jax.random.key(0))
         except NotImplementedError:
             raise InputError(
-                f"The prior on {name}, {description}, cannot be both sampled and evaluated. Give "
-                "a proper distribution with `sample` and `log_prob`."
+                f"The prior on {self.name}, {self.description}, cannot be both sampled and "
+                "evaluated. Give a proper distribution with `sample` and `log_prob`."
             ) from None
-        prior = replace(self, fingerprint=fingerprint_of(traced))
-        if not np.isfinite(prior.trial_draws[1]).mean() > 0.5:
-            raise InputError(
-                f"The prior on {name}, {description}, has no finite density at its own draws. "
-                "Check its arguments: a scale must be positive, a covariance positive definite."
-            )
-        return prior
+        return replace(self, fingerprint=fingerprint_of(traced))
 
     def sample(self, key: jax.Array, count: tuple[int, ...] = ()) -> jax.Array:
         with jax.numpy_rank_promotion("allow"):
@@ -122,11 +126,23 @@ class Prior:
 
     def log_probs(self, values: np.ndarray) -> np.ndarray:
         """On the host: ``log_prob`` of each value along the first axis."""
-        densities = np.asarray(self._log_probs(values), float)
+        with np.errstate(all="ignore"):
+            densities = np.asarray(self._log_probs(values), float).reshape(len(values), -1).sum(1)
         return np.where(np.isnan(densities), -np.inf, densities)
 
     @cached_property
-    def _log_probs(self) -> Callable[[np.ndarray], jax.Array]:
+    def _log_probs(self) -> Callable[[np.ndarray], Any]:
+        """SciPy serves Gaussians, which most priors are, as compiling takes far longer than it."""
+        from scipy import stats
+
+        law = unwrapped(self.distribution)
+        if type(law) is dist.Normal:
+            return partial(stats.norm.logpdf, loc=law.loc, scale=np.asarray(law.scale, float))
+        if type(law) is dist.MultivariateNormal and not law.batch_shape:
+            factor = stats.Covariance.from_cholesky(np.asarray(law.scale_tril, float))
+            mean = np.broadcast_to(np.asarray(law.loc, float), law.event_shape)
+            normal = stats.multivariate_normal(mean, factor)
+            return lambda values: normal.logpdf(values.reshape(-1, len(mean)))
         return jax.jit(jax.vmap(self.log_prob))
 
     @property
