@@ -72,8 +72,9 @@ class Reweighted(Convergence):
     ) -> "Reweighted":
         if isinstance(before, cls):  # what an earlier step lost stays lost
             changed, pareto_k = [*before.changed, *changed], max(before.pareto_k, pareto_k)
-        own = {"pareto_k": pareto_k, "effective_draws": effective_draws}
-        return cls(**asdict(before) | own | {"changed": list(dict.fromkeys(changed))})
+        own: dict[str, Any] = {"pareto_k": pareto_k, "effective_draws": effective_draws}
+        own["changed"] = list(dict.fromkeys(changed))
+        return cls(**asdict(before) | own)
 
     def with_chains(self, chains: Convergence) -> "Reweighted":
         return replace(self, **asdict(chains))

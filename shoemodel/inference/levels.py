@@ -41,7 +41,8 @@ class Levels:
         high = np.where(high > low, high, low + 1)
         mode, width, low, high = _bulk(lambda t: log_prior(t) + jacobian * t, low, high)
         # Even steps in u, with t = mode + width sinh(u), serve narrow peaks and heavy tails alike.
-        u = np.linspace(*np.arcsinh((np.array([low, high]) - mode) / width), 2 * _CELLS + 1, axis=1)
+        first, last = np.arcsinh((np.array([low, high]) - mode) / width)
+        u = np.linspace(first, last, 2 * _CELLS + 1, axis=1)
         steps = mode[:, None] + width[:, None] * np.sinh(u)
         widths = width[:, None] * np.cosh(u[:, 1::2]) * (u[:, 2:3] - u[:, :1])
         middles = steps[:, 1::2]

@@ -65,7 +65,7 @@ def model_under(fit: Fitted, priors: Any, values: Draws) -> tuple[Family, ModelP
     return family, JointPrior(kept) if kept else prior
 
 
-def same_density(one: np.ndarray, other: np.ndarray) -> bool:
+def same_density(one: np.ndarray | float, other: np.ndarray | float) -> bool:
     return np.allclose(one, other, rtol=_ROUNDING / 100, atol=_ROUNDING)
 
 

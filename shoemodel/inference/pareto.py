@@ -40,7 +40,7 @@ class Smoothed:
             sources = fit.sample_stats[SOURCE_DRAW].values.ravel()
             # The efficiency under which equal weights give the effective draws that it has.
             copies = np.bincount(sources)
-            sizes.append(fit.convergence.effective_draws * (copies @ copies) / len(weights))
+            sizes.append(fit.convergence.effective_draws * float(copies @ copies) / len(weights))
         else:  # the chains' own figure is from before any thinning
             by_chain = weights.reshape(1, fit.posterior.sizes["chain"], -1) * len(weights)
             sizes.append(effective_size(by_chain, "bulk")[0])

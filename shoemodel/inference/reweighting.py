@@ -109,7 +109,7 @@ def _log_ratios(
         was, now = (densities.get(name, np.zeros(1)) for densities in (before, after))
         if not np.isfinite(was).all():
             raise InputError(f"Some draws of {name} lie where the fit's own prior has no density.")
-        ends = zip(old_ranges.get(name, ()), new_ranges.get(name, ()), strict=False)
+        ends: Any = zip(old_ranges.get(name, ()), new_ranges.get(name, ()), strict=False)
         if same_density(was, now) and all(np.array_equal(*pair) for pair in ends):
             continue
         changed.append(name)

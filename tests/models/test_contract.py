@@ -40,6 +40,7 @@ def test_its_fit_saves_and_loads_and_has_a_caveat(name, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = sm.load_fit(tmp_path / "fit.nc", model if name == "own" else None)
     assert loaded.family == fit.family and loaded.posterior.identical(fit.posterior)
+    assert fit.prior_record.data_vars and loaded.prior_record.identical(fit.prior_record)
     assert "understate" in loaded.family.caveat(loaded.variables)
 
 

@@ -30,9 +30,10 @@ class ChancesByDraw:
         correction, of_shoes = _log_ratio(
             [own * self.terms, controls], [own * controls, self.terms]
         )
-        runs = [run.mean() for run in np.array_split(of_draws, min(count, _RUNS))]
-        variance = np.var(runs, ddof=1) / len(runs) + np.var(of_shoes, ddof=1) / len(of_shoes)
-        return (exact + correction) / LN10, float(np.sqrt(variance)) / LN10
+        # A shoe's part goes to its draw, and runs of neighbours allow for the chains' correlation.
+        parts = of_draws + np.bincount(self.draws, of_shoes, count) * count / len(of_shoes)
+        runs = [run.mean() for run in np.array_split(parts, min(count, _RUNS))]
+        return (exact + correction) / LN10, float(np.std(runs, ddof=1) / len(runs) ** 0.5) / LN10
 
 
 def _log_ratio(above: list[np.ndarray], below: list[np.ndarray]) -> tuple[float, np.ndarray]:

@@ -180,9 +180,8 @@ class Custom(Family):
             )
         other = other.on(support)
         sites, others = (jax.tree.map(np.shape, one.traced.trials[0]) for one in (self, other))
-        if sites != others or not np.allclose(
-            *(_signature(one, draws, one.traced.sole) for one in (self, other)), 1e-6, 1e-9
-        ):
+        signatures = (_signature(one, draws, one.traced.sole) for one in (self, other))
+        if sites != others or not np.allclose(next(signatures), next(signatures), 1e-6, 1e-9):
             raise other.function.error(
                 f"differs from the fit's, {self.name!r}, in more than its priors: it has other "
                 "sites, or gives other weights at the same values of them. Refit with Model.fit."

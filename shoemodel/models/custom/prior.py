@@ -92,7 +92,7 @@ class FunctionPrior:
 
     def ranges(self, values: Draws) -> dict[str, Range]:
         _, bounds, kinds = self._evaluate(values)
-        return {name: Range(*bounds[name], kinds[name]) for name in self.shapes}
+        return {name: Range(low, high, kinds[name]) for name, (low, high) in bounds.items()}
 
     def _evaluate(self, values: Draws) -> tuple[Draws, dict[str, Any], dict[str, str]]:
         """A site's bounds may hang on another site, so each draw has its own."""
