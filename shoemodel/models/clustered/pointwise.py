@@ -14,6 +14,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import logsumexp, softmax
@@ -90,7 +91,7 @@ def _shared(draws: Draws, shoes: Shoes) -> Shared:
 @partial(jax.jit, static_argnums=0)
 def _kinds_and_unit_sds(grid: tuple[int, ...], draws: Draw) -> tuple[jax.Array, jax.Array]:
     kinds = jax.vmap(kind_log_weights)(draws)
-    return (kinds - kinds.max(1, keepdims=True)).astype("float32"), wave_sds(grid, jax.numpy.eye(2))
+    return (kinds - kinds.max(1, keepdims=True)).astype("float32"), wave_sds(grid, jnp.eye(2))
 
 
 _field_sds = jax.jit(jax.vmap(field_sds, (0, None, None)))

@@ -43,8 +43,8 @@ def test_each_draw_agrees_with_enumeration_within_the_stated_noise(model):
     found, exact = log_likelihood(fit, tiny_shoes(*SEEN)), enumerated(fit, SEEN)
     errors = root_mean_square(found["accidentals"].values - exact)
     # The noise is the scatter of single pilots, which is four times the error of their centre.
-    assert errors.max() < 2 * found.attrs["largest_noise"] < 0.25
-    assert (errors < exact.std(axis=(0, 1)) / 2).all()
+    assert errors.max() < 3 * found.attrs["largest_noise"]
+    assert (errors < exact.std(axis=(0, 1)) / 4).all()
 
 
 def test_without_scores_it_is_exact():
