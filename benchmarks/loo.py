@@ -18,19 +18,14 @@ from scipy.special import logsumexp
 import shoemodel as sm
 from shoemodel.core.support import with_accidentals
 from shoemodel.inference.diagnostics import import_arviz
-from shoemodel.inference.pointwise import log_likelihood
 
 az = import_arviz()
 
 
 def container(fit, shoes, seed=0):
-    groups = {
-        "posterior": fit.posterior,
-        "log_likelihood": log_likelihood(fit, shoes, seed=seed, progress=True),
-    }
-    if az.__version__.startswith("0."):
-        return az.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit was not trained|These are not all")
+        return fit.to_arviz(shoes, groups="log_likelihood", seed=seed)
 
 
 def elpd_and_k(data):
@@ -98,7 +93,7 @@ def main():
         if arguments.again:
             check_noise(fit, shoes, results[name], arguments.again)
     if len(results) > 1:
-        print(az.compare(results).to_string())
+        print(az.compare(results, method="BB-pseudo-BMA").to_string())
 
 
 if __name__ == "__main__":

@@ -1,9 +1,4 @@
-"""The clustered model's density of a held-out shoe, with the shoe's own field integrated out.
-
-This is annealed importance sampling (Neal's method). Each particle starts as a draw of the field's
-prior and is carried to its posterior through a sequence of tempered likelihoods ``L^beta``. Its
-weight, the product of ``L^(beta' - beta)``, is an unbiased estimate of the prior mean of L.
-"""
+"""The clustered model's density of a held-out shoe, with the shoe's own field integrated out."""
 
 import math
 from functools import partial
@@ -17,22 +12,15 @@ from scipy.special import logsumexp
 from shoemodel.core.intensity import Draw, Draws
 from shoemodel.data.shoes import Shoes
 from shoemodel.errors import SamplingError
-from shoemodel.models.clustered.cells import Cells, FieldLikelihood, posterior_scales, read_cells
+from shoemodel.models.clustered.annealing import annealed, steps_for
+from shoemodel.models.clustered.cells import Cells, FieldLikelihood, read_cells
 from shoemodel.models.clustered.contact import KINDS, kind_log_weights
-from shoemodel.models.clustered.field import Amplitudes, FieldPrior
+from shoemodel.models.clustered.field import FieldPrior
 from shoemodel.models.clustered.hamiltonian import (
-    Phase,
-    Point,
     cast,
-    leapfrog,
-    normal_like,
-    square_change,
-    where_by_shoe,
 )
 
 PARTICLES = 64
-_LEAST_STEPS, _MOST_STEPS = 8, 2000
-_LEAPS = 3
 _likelihood = jax.jit(FieldLikelihood.of)
 
 
@@ -97,54 +85,9 @@ def _trace(
     # Rounding to float32 moves a log-weight by about 1e-6 an accidental, far below its noise.
     parts = cast((cells.basis, np.full(PARTICLES, count), masses / total, arisen), jnp.float32)
     prior = _field_priors(grid, draws, count, cells.solidities[0])
-    steps = np.int32(min(_LEAST_STEPS + count, _MOST_STEPS))
     key = jax.random.key(rng.integers(2**32))
-    log_weights = np.asarray(anneal(key, prior, _likelihood(*parts), steps), float)
+    log_weights = np.asarray(
+        annealed(key, prior, _likelihood(*parts), steps_for(count)).log_weight, float
+    )
     within_cells = 1 + draws.get("lean", 0.0) * (cells.leaning[:, None] - 1)
     return log_weights + np.log(within_cells * running[:, -1] / total).sum(axis=0)
-
-
-@jax.jit
-def anneal(
-    key: jax.Array, field_prior: FieldPrior, likelihood: FieldLikelihood, steps: jax.Array
-) -> jax.Array:
-    """Each particle's log-weight. Particles lie along the axis that otherwise runs over shoes."""
-    counts = jnp.asarray(likelihood.counts)
-    count = counts[0]
-    size = 0.65 * (1 + count / 30) ** -0.25
-
-    def inverse_temperature(step: jax.Array) -> jax.Array:
-        """Steps crowd near 0, where a crowded shoe's posterior changes fastest."""
-        crowding = count / 10
-        return jnp.expm1(jnp.log1p(crowding) * (step / steps).astype(count.dtype)) / crowding
-
-    def evaluate(noise: Amplitudes) -> tuple[Amplitudes, jax.Array, Amplitudes]:
-        return noise, *likelihood(field_prior.amplitudes(noise))
-
-    def advance(step: jax.Array, carry: tuple) -> tuple:
-        (noise, value, gradient), log_weight = carry
-        power = inverse_temperature(step)
-        sizes = Point(posterior_scales(field_prior.sds, power * counts).times(size))
-        tempered = field_prior.sds.times(power)
-
-        def force_at(position: Point) -> tuple[Point, tuple]:
-            found = evaluate(position.own)
-            return Point(tempered * found[2]), found
-
-        momentum_key, accept_key = jax.random.split(jax.random.fold_in(key, step))
-        momentum = normal_like(momentum_key, noise)
-        start = Phase(Point(noise), Point(momentum), Point(tempered * gradient), carry[0])
-        end = leapfrog(force_at, start, sizes, _LEAPS)
-        log_ratio = (
-            power * (end.found[1] - value)
-            - square_change(noise, end.found[0])
-            - square_change(momentum, end.momentum.own)
-        )
-        accepted = jnp.log(jax.random.uniform(accept_key, value.shape, value.dtype)) < log_ratio
-        current = where_by_shoe(accepted, end.found, carry[0])
-        return current, log_weight + (inverse_temperature(step + 1) - power) * current[1]
-
-    first = evaluate(normal_like(jax.random.fold_in(key, 0), likelihood.observed))
-    return jax.lax.fori_loop(
-        1, steps, advance, (first, inverse_temperature(jnp.ones_like(steps)) * first[1])
-    )[1]

@@ -1,28 +1,14 @@
-"""A weighted sample of one shoe's field and origins, at one draw of the parameters.
-
-It is the annealing of ``held_out``, which keeps only the weights, with the particles kept too.
-"""
+"""A weighted sample of one shoe's field and origins, at one draw of the parameters."""
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from shoemodel.models.clustered.cells import Cells, FieldLikelihood, posterior_scales
+from shoemodel.models.clustered.annealing import annealed, steps_for
+from shoemodel.models.clustered.cells import Cells, FieldLikelihood
 from shoemodel.models.clustered.field import Amplitudes, FieldPrior
-from shoemodel.models.clustered.hamiltonian import (
-    Phase,
-    Point,
-    leapfrog,
-    normal_like,
-    square_change,
-    where_by_shoe,
-)
 from shoemodel.models.clustered.held_out import PARTICLES
-
-_LEAST_STEPS, _MOST_STEPS = 8, 2000
-_LEAPS = 3
 
 
 class Particles(NamedTuple):
@@ -62,8 +48,7 @@ def draw_particles(
 
     parts = prior, cells.basis, np.full(PARTICLES, count), masses, arisen
     single = jax.tree.map(lambda part: np.asarray(part, np.float32), parts)
-    steps = np.int32(min(_LEAST_STEPS + count, _MOST_STEPS))
-    noise, log_weights = _anneal(np.uint32(rng.integers(2**32)), steps, *single)
+    noise, log_weights = _anneal(np.uint32(rng.integers(2**32)), steps_for(count), *single)
     proposing = np.log(running[:, -1] / kind_weights[kinds]).sum(axis=1)
     waves, slopes = (np.moveaxis(np.asarray(x), -1, 0).copy() for x in (noise.waves, noise.slopes))
     return Particles(waves, slopes, slots, kinds, np.asarray(log_weights, float) + proposing)
@@ -75,38 +60,5 @@ def _anneal(
 ) -> tuple[Amplitudes, jax.Array]:
     """The last noise, and its log-weight as a sample of the prior."""
     key, likelihood = jax.random.key(seed), FieldLikelihood.of(*parts)  # type: ignore[arg-type]
-    counts = likelihood.counts
-    size, crowding = 0.65 * (1 + counts[0] / 30) ** -0.25, counts[0] / 10
-
-    def power_at(step: jax.Array) -> jax.Array:
-        return jnp.expm1(jnp.log1p(crowding) * (step / steps).astype(counts.dtype)) / crowding
-
-    def evaluate(noise: Amplitudes) -> tuple[Amplitudes, jax.Array, Amplitudes]:
-        return noise, *likelihood(prior.amplitudes(noise))
-
-    def advance(step: jax.Array, carry: tuple) -> tuple:
-        (noise, value, gradient), log_weight = carry
-        power = power_at(step)
-        sizes = Point(posterior_scales(prior.sds, power * counts).times(size))
-        tempered = prior.sds.times(power)
-
-        def force_at(position: Point) -> tuple[Point, tuple]:
-            found = evaluate(position.own)
-            return Point(tempered * found[2]), found
-
-        momentum_key, accept_key = jax.random.split(jax.random.fold_in(key, step))
-        momentum = normal_like(momentum_key, noise)
-        start = Phase(Point(noise), Point(momentum), Point(tempered * gradient), carry[0])
-        end = leapfrog(force_at, start, sizes, _LEAPS)
-        log_ratio = (
-            power * (end.found[1] - value)
-            - square_change(noise, end.found[0])
-            - square_change(momentum, end.momentum.own)
-        )
-        accepted = jnp.log(jax.random.uniform(accept_key, value.shape, value.dtype)) < log_ratio
-        rise = (power - power_at(step - 1)) * value
-        return where_by_shoe(accepted, end.found, carry[0]), log_weight + rise
-
-    first = evaluate(normal_like(jax.random.fold_in(key, 0), likelihood.observed))
-    last, log_weight = jax.lax.fori_loop(1, steps + 1, advance, (first, jnp.zeros_like(counts)))
-    return last[0], log_weight - last[1]
+    end = annealed(key, prior, likelihood, steps, last_move=True)
+    return end.noise, end.log_weight - end.log_likelihood
