@@ -21,7 +21,6 @@ from shoemodel.cli.evidence import (
     add_evidence_flags,
     chosen_fits,
     chosen_rule,
-    limit_blas_threads,
 )
 from shoemodel.cli.output import emit, say
 from shoemodel.cli.prepare import add_mark_flags, add_sole_flags
@@ -54,7 +53,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    limit_blas_threads()
     from shoemodel.evidence.case import case
     from shoemodel.report.case_folder import check_case_folder, write_case
     from shoemodel.scans.refusal import RefusedScanError

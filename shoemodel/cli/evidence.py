@@ -1,7 +1,6 @@
 """The flags that ``rmp`` and ``case`` share."""
 
 import argparse
-import os
 from typing import TYPE_CHECKING, Any
 
 from shoemodel.models.registry import SHIPPED
@@ -54,14 +53,6 @@ def add_evidence_flags(parser: argparse.ArgumentParser) -> Any:
     add("--detection-rate", type=float, metavar="P", help="the chance that an accidental shows")
     add("--spurious-marks", type=float, metavar="MEAN", help="expected marks with no accidental")
     return group
-
-
-def limit_blas_threads() -> None:
-    """The sampler has its own threads, and OpenBLAS's would spin against them.
-
-    NumPy reads this when it is first imported.
-    """
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def chosen_rule(args: argparse.Namespace) -> "MatchRule":

@@ -33,6 +33,7 @@ COMMANDS = {
     "calibrate": "compare predicted and observed chance matches",
     "plot": "draw shoes, posteriors and scores",
 }
+_THREADED = ("rmp", "case", "align")
 
 
 def build_parser(chosen: str | None) -> argparse.ArgumentParser:
@@ -60,6 +61,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a Windows pipe cannot take every name
+    if arguments and arguments[0] in _THREADED:
+        # They have threads of their own, and OpenBLAS's would spin against them. NumPy reads this
+        # when it is first imported.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     args = build_parser(arguments[0] if arguments else None).parse_args(arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("always", ShoemodelWarning)

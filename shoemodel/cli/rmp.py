@@ -21,7 +21,6 @@ from shoemodel.cli.evidence import (
     add_evidence_flags,
     chosen_fits,
     chosen_rule,
-    limit_blas_threads,
 )
 from shoemodel.data.files.atomic import check_writable
 from shoemodel.errors import InputError, ShoemodelWarning, warn
@@ -70,7 +69,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     _check_flags(args)
-    limit_blas_threads()
 
     from shoemodel.cli.output import emit, say
     from shoemodel.evidence.likelihood_ratio import likelihood_ratio

@@ -147,6 +147,8 @@ class MarksEvent:
 
 def _cell_to_cell(offsets: np.ndarray, error: float) -> np.ndarray:
     """The chance that Gaussian error takes a uniform point of one cell into another."""
-    edges = -(np.abs(offsets)[..., None] + np.array([-1, 0, 1])) / error
+    distances = np.arange(np.abs(offsets).max() + 1)
+    edges = -(distances[:, None] + np.array([-1, 0, 1])) / error
     integrals = edges * ndtr(edges) + np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
-    return np.where(np.abs(offsets) <= ERROR_REACH * error + 1, error * integrals @ [1, -2, 1], 0)
+    chances = np.where(distances <= ERROR_REACH * error + 1, error * integrals @ [1, -2, 1], 0)
+    return chances[np.abs(offsets)]

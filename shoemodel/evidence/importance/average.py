@@ -52,7 +52,7 @@ def average(
     seed: int,
     effort: Effort,
 ) -> Average:
-    sampler = ShoeSampler(event, posterior, counts, np.random.default_rng(seed))
+    sampler = ShoeSampler(event, posterior, counts, np.random.default_rng(seed), effort.is_rough)
     rough = softmax(sampler.rough_log_chances())
     chosen = (1 - _EVEN_SHARE) * rough + _EVEN_SHARE / posterior.draws
     size = int(np.clip(0 if effort.is_rough else sampler.affordable // 4, 4 * BATCH, _ROUND))

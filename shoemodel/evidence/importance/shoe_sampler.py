@@ -9,7 +9,12 @@ from shoemodel.core.counts import CountDistribution
 from shoemodel.evidence.exact.event import Event
 from shoemodel.evidence.exact.quadrature import Quadrature, Saddles, for_count, for_population
 from shoemodel.evidence.importance.count_proposal import CountPrior, CountProposal
-from shoemodel.evidence.importance.field_proposal import ROUGH_RANK, FieldPosterior, FieldProposal
+from shoemodel.evidence.importance.field_proposal import (
+    RANK,
+    ROUGH_RANK,
+    FieldPosterior,
+    FieldProposal,
+)
 from shoemodel.evidence.importance.footprint import Footprint
 from shoemodel.evidence.importance.score_proposal import draw_masses, heavy_cells
 from shoemodel.evidence.importance.surrogate import QuadraticSurrogate
@@ -18,6 +23,8 @@ from shoemodel.evidence.importance.weights import BATCH, PosteriorOnSole
 # Work is counted in array operations, not seconds, so that a seed gives one answer everywhere.
 _WORK = 2.5e9
 _SHOE_WORK, _LINK_WORK = 5e4, 15
+_RANK_A_MARK = 4
+_ALIKE = 0.7  # the sd of the draws' log chances, below which choosing among them hardly pays
 _CIRCLE_RATES = 54  # the most real numbers in one count's quadrature
 
 
@@ -30,7 +37,10 @@ class ShoeSampler:
         posterior: PosteriorOnSole,
         counts: CountDistribution | int,
         rng: np.random.Generator,
+        hasty: bool = False,
     ) -> None:
+        """A ``hasty`` one takes less trouble over its proposals, which biases nothing."""
+        self._hasty = hasty
         self.event, self.posterior, self.counts, self.rng = event, posterior, counts, rng
         self.field = FieldProposal.prior(posterior.noise_size)
         self.count_prior: CountPrior | None = None
@@ -54,7 +64,9 @@ class ShoeSampler:
                 if np.linalg.norm(mode - before) < 0.3:
                     break
             mode = given_event.mode(self.surrogate, mode)  # tuning has moved the central count
-            self.field = given_event.proposal(self.surrogate, mode, rng)
+            few = ROUGH_RANK + _RANK_A_MARK * len(self.footprint.mark_links)
+            rank = min(few, RANK) if hasty else RANK
+            self.field = given_event.proposal(self.surrogate, mode, rng, rank)
         if isinstance(counts, CountDistribution):
             weights = np.vstack([counts.weights, counts.draw_weights(rng, 100)])
             log_chance = event.log_chance(*typical, self.quadrature.rates)[0]
@@ -89,7 +101,11 @@ class ShoeSampler:
         return np.interp(counts, some, self._rough(np.full(len(some), self.posterior.centre), some))
 
     def rough_log_chances(self) -> np.ndarray:
-        """The surrogate's view of every given_event draw."""
+        """The surrogate's view of every draw."""
+        total = self.posterior.draws
+        if self._hasty and total > BATCH:
+            if self._rough(np.arange(BATCH) * total // BATCH).std() < _ALIKE:
+                return np.zeros(total)
         with _threads() as pool:
             parts = pool.map(self._rough, _batches(np.arange(self.posterior.draws)))
             return np.concatenate(list(parts))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shoemodel.core.family import Family
-from shoemodel.core.intensity import TYPICAL_COUNT, Draw, Field, Sole
+from shoemodel.core.intensity import TYPICAL_COUNT, Draw, Field, Intensity, Sole
 from shoemodel.core.lean import Leaning
 from shoemodel.core.precision import in_float64
 from shoemodel.inference.fit import Fit
@@ -48,7 +48,7 @@ class PosteriorOnSole:
         self._cells = np.flatnonzero(fit.support)
         self._factors = fit.tread_factors(seen)
         self._probe = np.random.default_rng(0).standard_normal(fit.support.shape)
-        shapes = jax.eval_shape(self.family.intensity, self._mean, sole)
+        shapes = _intensity.eval_shape(self.family, self._mean, sole)
         self.leaning = None if shapes.lean is None else Leaning(sole.contact)
         self.noise_size = shapes.noise_size
         self.reads_count = self.family.reads_count(draws)
@@ -137,6 +137,12 @@ def _gains(
 
     usual = response(central)[None]
     return jnp.where(usual > 0, jax.vmap(own)(draws, counts) / usual, 1.0)
+
+
+@partial(jax.jit, static_argnums=0)
+def _intensity(family: Family, draw: Draw, sole: Sole) -> Intensity:
+    """Never run: ``jit`` only remembers its shapes."""
+    return family.intensity(draw, sole)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -107,7 +107,8 @@ def _central_prior(shared: Shared, log_sds: np.ndarray, grid: tuple[int, ...]) -
     place = np.zeros((*wave_counts(grid), 1))
     place[: shared.place.shape[1], : shared.place.shape[2], 0] = shared.place.mean(axis=0)
     sds = np.sqrt(_variances(shared, log_sds))
-    return FieldPrior(place, Amplitudes(sds[:-2].reshape(place.shape), sds[-2:, None]))
+    own = Amplitudes(sds[:-2].reshape(place.shape), sds[-2:, None])
+    return FieldPrior(place, own)  # type: ignore[arg-type]
 
 
 def _reweighted(

@@ -122,6 +122,8 @@ class ClusteredSampler:
         moved, field_chance, path = moves.trajectory(
             next(keys), state.fields, likelihood, tuning.origin, tuning.shared_factor, steps[0]
         )
+        # The move leaves out the origins' own weights, which to it are constants.
+        energy = path["energy"] - jnp.log(kind_weights[kinds]).sum()
         moved = moves.recentre(next(keys), moved, tuning.place_centre, tuning.place_spread)
 
         tilts = self._tilts(moved, data)
@@ -146,7 +148,7 @@ class ClusteredSampler:
             "field_step_size": steps[0],
             "effect_acceptance": effect_chance,
             "effect_step_size": steps[1],
-            "energy": path["energy"],
+            "energy": energy,
             "divergent": path["divergent"] | diverged,
             "failed": ~jnp.isfinite(density) | lean_failed,
         }

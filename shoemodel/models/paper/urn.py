@@ -34,15 +34,17 @@ class Columns(NamedTuple):
 class BetaPrime(NamedTuple):
     """A law for u, under which ``u / scale`` is a ratio of gamma variates with these shapes."""
 
-    count: int
+    accidentals: int
     shape: np.ndarray
     scale: np.ndarray
 
     def at(self, chosen: np.ndarray) -> "BetaPrime":
-        return BetaPrime(self.count, self.shape[chosen], self.scale[chosen])
+        return BetaPrime(self.accidentals, self.shape[chosen], self.scale[chosen])
 
     def sample(self, rng: np.random.Generator) -> np.ndarray:
-        return self.scale * rng.gamma(self.count, size=len(self.shape)) / rng.gamma(self.shape)
+        return (
+            self.scale * rng.gamma(self.accidentals, size=len(self.shape)) / rng.gamma(self.shape)
+        )
 
     def log_density_of_log(self, u: np.ndarray) -> np.ndarray:
         ratio, (count, shape, _) = u / self.scale, self

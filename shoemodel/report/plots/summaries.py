@@ -14,7 +14,7 @@ from shoemodel.data.frame import Mask
 from shoemodel.inference.fit import Fit
 
 _DRAWS = 200
-_FIELDS = 2000
+_FIELDS = 1200
 
 
 @in_float64
