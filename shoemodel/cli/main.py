@@ -62,9 +62,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a Windows pipe cannot take every name
     if arguments and arguments[0] in _THREADED:
-        # They have threads of their own, and OpenBLAS's would spin against them. NumPy reads this
-        # when it is first imported.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        # They have threads of their own, and the libraries' would spin against them. These are
+        # read at the first import.
+        for name in ("OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
+            os.environ.setdefault(name, "1")
     args = build_parser(arguments[0] if arguments else None).parse_args(arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("always", ShoemodelWarning)

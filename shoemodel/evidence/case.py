@@ -5,6 +5,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
@@ -21,6 +22,7 @@ from shoemodel.errors import InputError, ShoemodelWarning, require_seed, warn
 from shoemodel.evidence.assumptions import Assumptions
 from shoemodel.evidence.case_result import Case
 from shoemodel.evidence.correspondence import Correspondence
+from shoemodel.evidence.importance.weights import compile_for
 from shoemodel.evidence.likelihood_ratio import likelihood_ratio
 from shoemodel.evidence.match_probability import examiners_factor, match_probability
 from shoemodel.evidence.rule import LIMITS, MatchRule
@@ -114,7 +116,9 @@ def case(
         known = prepare_with(Path(impression), Path(shoe_marks), options)
     known = known.with_warnings(_flags(text, for_scene=False) for text in known.warnings)
     size: Any = {"length_mm": options.length_mm} if options.length_mm else {"ppi": options.ppi}
-    alignment = align(scene, impression, **size, **placing)
+    with ThreadPoolExecutor(1) as pool:
+        pool.map(compile_for, fits)  # a failure here comes again where the fit is used
+        alignment = align(scene, impression, **size, **placing)
     if alignment.placed and not (alignment.tread_agrees or same_tread):
         alignment = replace(alignment, placed=False, transform=None, reason=_TREADS_DIFFER)
 

@@ -18,10 +18,10 @@ RADII_MM = (1.0, 2.0, 3.0, 4.0, 5.0)
 COUNTS = (10, 20, 50, 100, 200)
 POWERS = (0.8, 1.25)  # of the priors: weaker and stronger
 ASSUMPTIONS: dict[str, tuple[float, ...]] = {
-    "position_error_mm": (0.5, 1.0, 3.0),
-    "detection_rate": (0.1, 0.5, 0.9),
-    "spurious_marks": (0.5, 3.0, 20.0),
-    "count": (10, 100),
+    "position_error_mm": (1.0, 3.0),
+    "detection_rate": (0.1, 0.8),
+    "spurious_marks": (1.0, 20.0),
+    "count": (100,),
 }
 
 
@@ -76,20 +76,25 @@ def prior_sensitivity(
     return rows
 
 
-def by_radius(result: MatchProbability) -> list[tuple[float, MatchProbability]]:
+def by_radius(
+    result: MatchProbability, brief: bool = False
+) -> list[tuple[float, MatchProbability]]:
     """With all else unchanged. A user's own rule has no radius to change."""
     rule = result.rule
     if type(rule) is not MatchRule:
         return []
     return [
         (radius, _varied(result, replace(rule, radius_mm=radius), result.count))
-        for radius in sorted({*RADII_MM, rule.radius_mm})
+        for radius in sorted({*RADII_MM[:: 2 if brief else 1], rule.radius_mm})
     ]
 
 
-def by_count(result: MatchProbability) -> list[tuple[int | None, MatchProbability]]:
+def by_count(
+    result: MatchProbability, brief: bool = False
+) -> list[tuple[int | None, MatchProbability]]:
     """With all else unchanged. The last is averaged over the population's counts."""
-    counts = sorted({*COUNTS, COUNTS[0] if result.count is None else result.count})
+    usual = COUNTS[1::2] if brief else COUNTS
+    counts = sorted({*usual, usual[0] if result.count is None else result.count})
     return [(count, _varied(result, result.rule, count)) for count in [*counts, None]]
 
 

@@ -103,9 +103,9 @@ class ShoeSampler:
     def rough_log_chances(self) -> np.ndarray:
         """The surrogate's view of every draw."""
         total = self.posterior.draws
-        if self._hasty and total > BATCH:
-            if self._rough(np.arange(BATCH) * total // BATCH).std() < _ALIKE:
-                return np.zeros(total)
+        some = np.arange(BATCH) * total // BATCH
+        if self._hasty and total > BATCH and self._rough(some).std() < _ALIKE:
+            return np.zeros(total)
         with _threads() as pool:
             parts = pool.map(self._rough, _batches(np.arange(self.posterior.draws)))
             return np.concatenate(list(parts))

@@ -98,6 +98,13 @@ class PosteriorOnSole:
         return np.asarray(_backward(self._field, values, self._cells))
 
 
+def compile_for(fit: Fit) -> None:
+    """Compile now, beside other work, what any print will need."""
+    posterior, draws = PosteriorOnSole(fit, fit.sole(fit.support)), np.zeros(1, int)
+    posterior.weights(draws, np.zeros((1, posterior.noise_size)))
+    posterior.gains(draws)
+
+
 def _padding(draws: np.ndarray) -> np.ndarray:
     """Batches have one shape, so that each function compiles once."""
     return np.arange(BATCH) % len(draws)

@@ -43,8 +43,8 @@ def write_report(
     """Write one self-contained HTML file on a result of ``match_probability``.
 
     ``beside`` holds other models' results for the same print; the largest of all leads. The
-    probability is found again at about ten other radii and counts, and a likelihood ratio under a
-    dozen other assumptions, which takes longer than the results did.
+    probability is found again at about ten other radii and counts, and a likelihood ratio under
+    other assumptions, which takes longer than the results did.
     """
     if not all(isinstance(each, MatchProbability) for each in (result, *beside)):
         raise InputError("A report needs results of match_probability, then the file's name.")
@@ -89,7 +89,9 @@ def _render(result: MatchProbability, ratio: LikelihoodRatio | None, case: Case 
     with ThreadPoolExecutor(1) as pool:  # NumPy and JAX leave a core free much of the time
         by_assumption = pool.submit(_by_assumption, ratio) if ratio else None
         if not result.suspect_fails_rule:
-            by_radius, by_count = sensitivity.by_radius(result), sensitivity.by_count(result)
+            brief = case is not None  # it has the pictures and the ratio to work out too
+            by_radius = sensitivity.by_radius(result, brief)
+            by_count = sensitivity.by_count(result, brief)
             values |= {
                 "by_radius": by_radius,
                 "by_count": by_count,
