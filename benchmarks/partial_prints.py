@@ -10,6 +10,7 @@ Below 0, hiding has made the evidence look stronger.
 import argparse
 import warnings
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -73,6 +74,7 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore", sm.ShoemodelWarning)
     fits = [sm.shipped_fit(model).thinned(16) for model in ("full", "clustered")]
+    fits = [replace(fit, tread_effect=None) for fit in fits]
     shoes, rng = sm.load_shoes(args.dataset), np.random.default_rng(args.seed)
     changes = defaultdict(list)
     for index in rng.permutation(np.flatnonzero(shoes.counts >= MARKS))[: args.shoes]:

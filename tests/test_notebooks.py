@@ -9,14 +9,15 @@ from nbclient import NotebookClient
 from tests.examples import example_environment
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
-
-pytestmark = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+SLOW = ("2-swapping-priors", "3-convergence")  # each compiles samplers that no other test uses
+RUNS = [pytest.param(path, marks=[pytest.mark.slow] * (path.stem in SLOW)) for path in NOTEBOOKS]
 
 
 def code_cells(notebook):
     return [cell for cell in notebook.cells if cell.cell_type == "code"]
 
 
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_is_clean_and_has_one_switch_to_real_data(path):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
@@ -24,6 +25,7 @@ def test_a_notebook_is_clean_and_has_one_switch_to_real_data(path):
     assert sum(cell.source.count("DATASET = None") for cell in code_cells(notebook)) == 1
 
 
+@pytest.mark.parametrize("path", RUNS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     environment = example_environment()

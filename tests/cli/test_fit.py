@@ -92,6 +92,7 @@ def test_chains_lie_on_different_devices():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="JAX joins CPU processes only on Linux")
+@pytest.mark.slow
 def test_two_processes_on_loopback_give_the_draws_of_one(folder, launch, on_two_devices):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -39,9 +39,9 @@ def test_published_passes():
     ("sampler", "model"),
     [
         ("tuned", "no-scores"),
-        ("tuned", "no-w"),
-        ("tuned", "no-kernel"),
-        ("tuned", "no-phi"),
+        pytest.param("tuned", "no-w", marks=pytest.mark.slow),
+        pytest.param("tuned", "no-kernel", marks=pytest.mark.slow),
+        pytest.param("tuned", "no-phi", marks=pytest.mark.slow),
         ("published", "no-scores-kernel"),
         ("published", "no-phi"),  # the control for the next test
     ],

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import shoemodel as sm
 from shoemodel.inference.diagnostics import effective_size
@@ -17,6 +18,7 @@ REFERENCE = {
 }
 
 
+@pytest.mark.slow
 def test_a_short_fit_of_jesa_agrees_with_the_reference(real_data):
     shoes = sm.load_shoes(real_data / "jesa" / "grid")
     draws = sm.Model().fit(shoes, chains=1, warmup=100, draws=250, progress=False).posterior
