@@ -80,11 +80,15 @@ def test_the_rates_are_optional_and_the_pairing_comes_first(rmp, tmp_path):
 
 
 def test_no_match_probability_heads_the_result_for_a_shoe_that_does_not_match(rmp, tmp_path):
-    (tmp_path / "suspect.csv").write_text("x,y\n6,18\n5.4,4.3\n")
-    _, out, _ = rmp("--suspect", "suspect.csv", *RATES, "--report", "report.html")
+    (tmp_path / "suspect.csv").write_text("x,y\n9,20\n5.4,4.3\n")
+    (tmp_path / "six.csv").write_text(
+        "x,y\n5.5,4.2\n2.6,7.4\n6.5,13.5\n5.5,19.5\n8.5,10.5\n3.5,16.5"
+    )
+    _, out, err = rmp("--suspect", "suspect.csv", "--report", "report.html", marks="six.csv")
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert out.startswith("1 of the print's 2 marks pairs") and "Random match prob" not in out
-    assert "1 of 2 marks pairs" in page and "The model expects" not in page
+    assert out.startswith("1 of the print's 6 marks pairs") and "Random match prob" not in out
+    assert "1 of 6 marks pairs" in page and "The model expects" not in page
+    assert "crowded shoes" in err and "a few crowded shoes" not in page
 
 
 def test_warnings_go_to_standard_error_and_into_the_json(rmp, tmp_path):

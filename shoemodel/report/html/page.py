@@ -177,6 +177,8 @@ def _powers(text: str) -> Markup:
 
 
 def _cautions(result: MatchProbability, ratio: LikelihoodRatio | None) -> list[str]:
+    if ratio and result.suspect_fails_rule:  # the others are about a figure that is not given
+        return list(ratio.warnings)
     cautions = list(result.warnings)
     if ratio:
         cautions += [f"Likelihood ratio: {text}" for text in ratio.warnings if text not in cautions]
