@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ class Comparison:
     assumed: Assumptions
     seed: int
 
-    @property
+    @cached_property
     def scene(self) -> Scene:
         error = self.assumed.position_error_mm
         scene = Scene.of(self.fit, self.scene_print, _MARGIN_MM if error is None else 3 * error)
