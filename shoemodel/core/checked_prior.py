@@ -1,5 +1,6 @@
 """One parameter's prior: a NumPyro distribution, checked against what the parameter needs."""
 
+import hashlib
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -11,35 +12,62 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
+from scipy.special import expit
 
+from shoemodel.core.compiling import compiled_quickly
+from shoemodel.core.distributions import bounds_of, describe, innermost, unwrapped
 from shoemodel.core.fingerprint import fingerprint_of
+from shoemodel.core.prior_recipes import Recipe, rebuilt, recipe_of
 from shoemodel.errors import InputError
 
 TRIAL_DRAWS = 1024
+_ROOT = "prior"  # of the paths in its recipe
 _START_SPREAD = 1.5  # on the unconstrained scale, so that a vague prior starts no chain at 1e30
 _REGRESSION_DRAWS = 8  # a dimension
 _FAR = 5.0  # on the unconstrained scale: a factor of 150 in a positive parameter
 _RULED_OUT = 20.0  # a fall in the log-density of one element
-_MONOTONE = (
-    dist.transforms.AffineTransform,
-    dist.transforms.ExpTransform,
-    dist.transforms.PowerTransform,
-    dist.transforms.SigmoidTransform,
-    dist.transforms.SoftplusTransform,
-)
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True)
 class Prior:
-    """Equal priors compare equal, so that a second fit reuses the first one's compiled code."""
+    """A pytree whose leaves are the prior's numbers, so that other numbers need no compiling.
+
+    A distribution that no recipe holds has no leaves, and is known by its fingerprint.
+    """
 
     name: str
     shape: tuple[int, ...]
     part: str
     fingerprint: str
     description: str = field(compare=False)
-    distribution: dist.Distribution = field(compare=False)
+    given: dist.Distribution | None = field(compare=False)  # None once it has been through JAX
+    recipe: Recipe | None = field(compare=False)
     bounds: tuple[np.ndarray, np.ndarray] = field(compare=False)
+    bounded: tuple[bool, bool] = field(compare=False)  # below and above
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        if self.recipe is None:
+            return (), self
+        classes = {path: part for path, part in self.recipe.items() if isinstance(part, str)}
+        numbers = {path: part for path, part in self.recipe.items() if path not in classes}
+        form = (self.name, self.shape, self.part, tuple(classes.items()), self.bounded)
+        return (numbers, self.bounds), form
+
+    @classmethod
+    def tree_unflatten(cls, form: Any, leaves: Any) -> "Prior":
+        if isinstance(form, Prior):
+            return form
+        (name, shape, part, classes, bounded), (numbers, bounds) = form, leaves
+        return cls(name, shape, part, "", "", None, dict(classes) | numbers, bounds, bounded)
+
+    @property
+    def distribution(self) -> dist.Distribution:
+        if self.given is not None:
+            return self.given
+        with jax.numpy_rank_promotion("allow"):
+            law = rebuilt(_ROOT, self.recipe or {})
+        return law if law.shape() == self.shape else law.expand(self.shape)
 
     @classmethod
     def checked(cls, *arguments: Any, **needs: Any) -> "Prior":
@@ -68,12 +96,12 @@ class Prior:
             raise InputError(
                 f"The prior on {name} has shape {distribution.shape()}, but it must {needed}."
             )
-        if isinstance(_innermost(distribution), dist.Delta):
+        if isinstance(innermost(distribution), dist.Delta):
             raise InputError(
                 f"The prior on {name} is a Delta, which fixes its value, but the samplers move "
                 f"every parameter. Give {name} a narrow prior around that value."
             )
-        bounds = _bounds(name, distribution, shape)
+        bounds = bounds_of(name, distribution, shape)
         if positive and (bounds[0] < 0).any():
             raise InputError(
                 f"The prior on {name}, {type(distribution).__name__}, allows negative values, but "
@@ -84,11 +112,13 @@ class Prior:
                 f"The prior on {name}, {type(distribution).__name__}, allows values outside 0 to "
                 f"1, but {name} is a share. Give a prior such as Beta or Uniform(0, 1)."
             )
-        description = describe(distribution)
+        description, recipe = describe(distribution), recipe_of(_ROOT, distribution)
+        bounded = (bool(np.isfinite(bounds[0]).all()), bool(np.isfinite(bounds[1]).all()))
         if distribution.shape() != shape:
             distribution = distribution.expand(shape)
         # Until it is traced, nothing shows that it equals another.
-        return cls(name, shape, part, secrets.token_hex(), description, distribution, bounds)
+        unique = secrets.token_hex()
+        return cls(name, shape, part, unique, description, distribution, recipe, bounds, bounded)
 
     def tried(self) -> "Prior":
         """Refuse a prior that fails on its own draws. This compiles, so it takes a second."""
@@ -103,9 +133,12 @@ class Prior:
 
     def traced(self) -> "Prior":
         """With its fingerprint. Refuse an improper prior."""
+        if self.recipe is not None:
+            parts = [(path, np.asarray(part).tolist()) for path, part in self.recipe.items()]
+            return replace(self, fingerprint=hashlib.sha256(repr(parts).encode()).hexdigest())
         try:
             # A new function each time, since JAX remembers its trace of an old one.
-            traced = jax.make_jaxpr(lambda key: self._trial(key))(jax.random.key(0))
+            traced = jax.make_jaxpr(lambda: self._trial())()
         except NotImplementedError:
             raise InputError(
                 f"The prior on {self.name}, {self.description}, cannot be both sampled and "
@@ -143,7 +176,7 @@ class Prior:
             mean = np.broadcast_to(np.asarray(law.loc, float), law.event_shape)
             normal = stats.multivariate_normal(mean, factor)
             return lambda values: normal.logpdf(values.reshape(-1, len(mean)))
-        return jax.jit(jax.vmap(self.log_prob))
+        return partial(_compiled_log_probs, self._nameless)
 
     @property
     def is_gaussian(self) -> bool:
@@ -157,8 +190,13 @@ class Prior:
 
     def constrain_with_slope(self, unconstrained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On the host: the value, and each element's derivative by its unconstrained one."""
-        value, slope = _constrain_with_slope(self, unconstrained)
-        return np.asarray(value, float), np.asarray(slope, float)
+        (low, high), free = self.bounds, np.asarray(unconstrained, float)
+        if all(self.bounded):
+            return low + (high - low) * expit(free), (high - low) * expit(free) * expit(-free)
+        if any(self.bounded):
+            gap = np.exp(free) if self.bounded[0] else -np.exp(free)
+            return (low if self.bounded[0] else high) + gap, gap
+        return free, np.ones_like(free)
 
     def unconstrained_log_prob(self, unconstrained: jax.Array) -> jax.Array:
         """The log-density of the unconstrained value, Jacobian included."""
@@ -188,7 +226,7 @@ class Prior:
         """
         size = len(centre)
         steps = np.random.default_rng(0).normal(size=(_REGRESSION_DRAWS * size + 8, size)) * spread
-        slopes = np.asarray(_slopes(self, centre + steps), float)
+        slopes = np.asarray(_slopes(self._nameless, centre + steps), float)
         design = np.column_stack([np.ones(len(steps)), steps])
         line = np.linalg.lstsq(design, slopes, rcond=None)[0]
         misfit = np.linalg.norm(slopes - design @ line) / np.linalg.norm(slopes)
@@ -201,7 +239,7 @@ class Prior:
         They are draws of the prior. But a vague prior such as Gamma(0.001, 0.001) puts them where
         no data do, so it gives way to values near 1, or near 0 for a parameter of either sign.
         """
-        trial = _compiled_trial(self, jax.random.key(0))
+        trial = _compiled_trial(self._nameless)
         drawn, usual = ([np.asarray(array, float) for array in part] for part in trial)
         with np.errstate(invalid="ignore"):
             quartiles = np.quantile(drawn[0], [0.25, 0.75], axis=0)
@@ -213,8 +251,14 @@ class Prior:
         allowed = usual_height > height - _RULED_OUT * np.prod(self.shape)
         return tuple(usual if vague and allowed else drawn)
 
-    def _trial(self, key: jax.Array) -> list[tuple[jax.Array, ...]]:
+    @property
+    def _nameless(self) -> "Prior":
+        """Parameters with one kind of prior then share their compiled code."""
+        return replace(self, name="", part="")
+
+    def _trial(self) -> list[tuple[jax.Array, ...]]:
         """The trial draws of the prior, and those around a usual value."""
+        key = jax.random.key(0)
         values = self.sample(key, (TRIAL_DRAWS,))
         usual = self.unconstrain(jnp.asarray(self.bounds[0] >= 0, float))
         usual = jnp.where(jnp.isfinite(usual), usual, 0.0)  # the middle, if that is out of bounds
@@ -228,94 +272,22 @@ class Prior:
 
     @property
     def _bijection(self) -> Any:
-        low, high = self.bounds
-        if np.isfinite(low).all():
-            bounded = np.isfinite(high).all()
+        (low, high), (below, above) = self.bounds, self.bounded
+        if below:
             return dist.biject_to(
-                constraints.interval(low, high) if bounded else constraints.greater_than(low)
+                constraints.interval(low, high) if above else constraints.greater_than(low)
             )
-        return dist.biject_to(
-            constraints.less_than(high) if np.isfinite(high).all() else constraints.real
-        )
+        return dist.biject_to(constraints.less_than(high) if above else constraints.real)
 
 
-_compiled_trial = jax.jit(Prior._trial, static_argnums=0)
+_compiled_trial = compiled_quickly(Prior._trial)
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled_quickly
+def _compiled_log_probs(prior: Prior, values: jax.Array) -> jax.Array:
+    return jax.vmap(prior.log_prob)(values)
+
+
+@compiled_quickly
 def _slopes(prior: Prior, points: jax.Array) -> jax.Array:
     return jax.vmap(jax.grad(prior.unconstrained_log_prob))(points)
-
-
-@partial(jax.jit, static_argnums=0)
-def _constrain_with_slope(prior: Prior, unconstrained: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jax.jvp(prior.constrain, (unconstrained,), (jnp.ones_like(unconstrained),))
-
-
-def _bounds(name: str, distribution: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    support = distribution.support
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    if support is None or support.is_discrete or support.event_dim:
-        raise InputError(
-            f"The prior on {name}, {type(distribution).__name__}, has the support {support}, but "
-            f"each element of {name} must range freely over an interval of real numbers."
-        )
-    low, high = (np.broadcast_to(np.asarray(end, float), shape) for end in _ends(distribution))
-    return low, high
-
-
-def _ends(distribution: Any) -> tuple[Any, Any]:
-    """NumPyro declares that a scaled or shifted distribution covers the whole real line."""
-    support = distribution.support
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
-    if isinstance(distribution, dist.ExpandedDistribution | dist.Independent):
-        return _ends(distribution.base_dist)
-    transforms = getattr(distribution, "transforms", ())
-    if not transforms or not all(isinstance(one, _MONOTONE) for one in transforms):
-        return low, high
-    ends = _ends(distribution.base_dist)
-    with jax.numpy_rank_promotion("allow"):
-        for transform in transforms:
-            ends = tuple(transform(jnp.asarray(end, float)) for end in ends)
-    return np.fmax(low, np.minimum(*ends)), np.fmin(high, np.maximum(*ends))
-
-
-def unwrapped(distribution: Any) -> Any:
-    """Without the wrappers that only give it a shape."""
-    while type(distribution) in (dist.ExpandedDistribution, dist.Independent):
-        distribution = distribution.base_dist
-    return distribution
-
-
-def _innermost(distribution: Any) -> Any:
-    inner = getattr(distribution, "base_dist", None)
-    return distribution if inner is None else _innermost(inner)
-
-
-def describe(value: Any) -> str:
-    """A distribution with its arguments, for people to read."""
-    if isinstance(value, jax.core.Tracer):
-        return "<another parameter>"
-    if isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
-        array = np.asarray(value, float)
-        if array.size > 8 and np.ptp(array) > 0:
-            return f"<array of shape {array.shape}>"
-        numbers = [f"{number:g}" for number in array.ravel()]
-        return numbers[0] if len(set(numbers)) == 1 else f"[{', '.join(numbers)}]"
-    if isinstance(value, dist.ExpandedDistribution | dist.Independent):
-        return describe(value.base_dist)
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(describe, value))}]"
-    if isinstance(value, dist.Distribution | dist.transforms.Transform | constraints.Constraint):
-        # Lazy attributes, such as a covariance, appear on first use and follow from the others.
-        lazy = dist.util.lazy_property
-        parts = (
-            f"{key}={describe(item)}"
-            for key, item in sorted(vars(value).items())
-            if not key.startswith("_") and not isinstance(getattr(type(value), key, None), lazy)
-        )
-        return f"{type(value).__name__}({', '.join(parts)})"
-    return " ".join(repr(value).split())

@@ -5,7 +5,7 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
-from shoemodel.core.checked_prior import describe
+from shoemodel.core.distributions import describe
 from shoemodel.display import Block, Displayed, Table
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from shoemodel.core.checked_prior import describe, unwrapped
+from shoemodel.core.distributions import describe, unwrapped
 
 Recipe = Mapping[str, str | np.ndarray]
 

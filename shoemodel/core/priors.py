@@ -69,6 +69,7 @@ class ModelPrior(Protocol):
     def ranges(self, values: Draws) -> dict[str, Range]: ...
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class JointPrior:
     """Independent priors, by name. Their unconstrained values lie end to end in one vector."""

@@ -29,10 +29,10 @@ class Plan(NamedTuple):
 class Sampler(Protocol):
     """A Markov kernel with its tuning.
 
-    A sampler is static under ``jit``: equal samplers share compiled code. Data, state and tuning
-    are pytrees of arrays whose shapes and types never change during a run. ``prepare``, ``start``,
-    ``first_tuning`` and ``adapt`` run on the host and may return NumPy arrays; the runner casts
-    floats to the fit's precision.
+    A sampler is a pytree, whose leaves are its priors' numbers. Data, state and tuning are pytrees
+    of arrays whose shapes and types never change during a run. Runs that agree in all those shapes
+    share compiled code. ``prepare``, ``start``, ``first_tuning`` and ``adapt`` run on the host and
+    may return NumPy arrays; the runner casts floats to the fit's precision.
     """
 
     @property

@@ -9,6 +9,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from shoemodel.core.precision import chosen_devices
 from shoemodel.errors import require_integer, warn
 
 # Importing BlackJAX starts JAX, so this module must import no sampler.
@@ -68,11 +69,16 @@ class Placement:
 
     @classmethod
     def of(cls, chains: int) -> "Placement":
-        devices = jax.devices()
+        devices = chosen_devices()
         each = -(-chains // len(devices))
         # Across hosts every process must take part. On one, a device is not used for spares alone.
         used = len(devices) if jax.process_count() > 1 else -(-chains // each)
         return cls(Mesh(np.array(devices[:used]), ("chain",)), chains, used * each)
+
+    @property
+    def together(self) -> bool:
+        """Under vmap every chain waits for the slowest slice, which pays only on an accelerator."""
+        return self.mesh.devices.flat[0].platform != "cpu"
 
     def put(self, tree: Tree, spec: PartitionSpec) -> Tree:
         """Move host arrays to the devices, with floats in the precision that is in force."""

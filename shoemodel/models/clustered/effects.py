@@ -76,14 +76,14 @@ def _without_fields(cells: Cells) -> Regression:
     return Regression.of(cells, kinds, counts)
 
 
-@partial(jax.jit, static_argnums=0)
+@jax.jit
 def _value_and_gradient(
     group: JointPrior, regression: Regression, unconstrained: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     return jax.value_and_grad(partial(regression.log_density, group))(unconstrained)
 
 
-@partial(jax.jit, static_argnums=0)
+@jax.jit
 def _information(group: JointPrior, regression: Regression, unconstrained: jax.Array) -> jax.Array:
     slopes = jax.jacfwd(partial(regression.log_chances, group))(unconstrained)
     chances = regression.exposures * jnp.exp(regression.log_chances(group, unconstrained))

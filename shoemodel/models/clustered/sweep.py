@@ -1,7 +1,6 @@
 """The clustered model's sweep: origins, fields, the effects of place and contact, the lean."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -43,11 +42,12 @@ class Tuning(NamedTuple):
     place_spread: Array
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ClusteredSampler:
-    kappa: tuple[float, ...]
+    kappa: tuple[float, ...] = field(metadata={"static": True})
     priors: JointPrior
-    grid: tuple[int, ...]
+    grid: tuple[int, ...] = field(metadata={"static": True})
 
     plan = Plan(warmup=80, least_draws=300, most_draws=2000, chunk=4)
 
@@ -189,7 +189,7 @@ class ClusteredSampler:
         return factor
 
 
-@partial(jax.jit, static_argnums=0)
+@jax.jit
 def _reparameterised(
     sampler: ClusteredSampler, unconstrained: Array, shared: Array, cells: Cells
 ) -> Reparameterisation:

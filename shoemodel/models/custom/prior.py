@@ -13,7 +13,8 @@ from numpyro import distributions as dist
 from numpyro import handlers
 from numpyro.infer import util
 
-from shoemodel.core.checked_prior import Prior, describe
+from shoemodel.core.checked_prior import Prior
+from shoemodel.core.distributions import describe
 from shoemodel.core.fingerprint import fingerprint_of
 from shoemodel.core.intensity import Draw, Draws, Sole
 from shoemodel.core.priors import Range

@@ -38,6 +38,7 @@ class State(NamedTuple):
     log_step: Array
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class NoUTurn:
     family: Family

@@ -1,6 +1,6 @@
 """The paper's sweep, move for move. It mixes slowly, and is here as the point of comparison."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -41,9 +41,10 @@ class GaussianPrior(NamedTuple):
     inverse_factor: Array
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Published:
-    variant: Variant
+    variant: Variant = field(metadata={"static": True})
     priors: JointPrior
     plan = Plan(warmup=1000, least_draws=1000, most_draws=20_000, chunk=5)
 

@@ -1,6 +1,6 @@
 """The tuned sweep."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +24,10 @@ from shoemodel.models.paper.variants import Variant
 _FIRST_STEP = 0.2
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Tuned:
-    variant: Variant
+    variant: Variant = field(metadata={"static": True})
     priors: JointPrior
     plan = Plan(warmup=150, least_draws=500, most_draws=10_000, chunk=25)
 

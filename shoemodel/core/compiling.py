@@ -1,0 +1,57 @@
+"""Compiling with XLA's options, where the installed XLA knows them."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+Options = dict[str, str | bool | int]
+
+# On a CPU, handing small reductions to YNNPACK blocks their fusion and slows a sweep by a third.
+# The older code generator compiles in half the time, and its code is as fast.
+_FOR_SWEEPS: Options = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": False,
+}
+_UNPOLISHED: Options = {
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
+
+def compiled_for_speed(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
+    """``jax.jit`` for code that runs for long. It cannot be called inside another ``jit``."""
+    return _on_first_use(function, _FOR_SWEEPS, jit_options)
+
+
+def compiled_quickly(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
+    """The same for code that takes longer to compile than to run."""
+    return _on_first_use(function, _FOR_SWEEPS | _UNPOLISHED, jit_options)
+
+
+def _on_first_use(
+    function: Callable[..., Any], wanted: Options, jit_options: dict[str, Any]
+) -> Callable[..., Any]:
+    """Trying an option starts JAX, which an import must not do."""
+
+    @cache
+    def jitted() -> Callable[..., Any]:
+        options = {name: value for name, value in wanted.items() if _is_known(name, value)}
+        return jax.jit(function, compiler_options=options, **jit_options)
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return jitted()(*args, **kwargs)
+
+    return call
+
+
+@cache
+def _is_known(name: str, value: str | bool | int) -> bool:
+    try:
+        jax.jit(jnp.negative).lower(0).compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
