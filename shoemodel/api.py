@@ -92,7 +92,7 @@ class Model(Displayed):
         draws: int | None = None,
         max_draws: int | None = None,
         seed: int = DEFAULTS.seed,
-        precision: str = DEFAULTS.precision,
+        precision: str | None = DEFAULTS.precision,
         progress: bool = True,
         checkpoint: PathLike | None = None,
         empty_examined: bool = DEFAULTS.empty_examined,
@@ -102,12 +102,13 @@ class Model(Displayed):
 
         Args:
             sampler: ``tuned``, or ``published`` for the paper's own sweep.
-            chains: How many chains to run. They spread over JAX's devices.
+            chains: How many chains to run. From 16 on, more of them make a shorter run.
+                They spread over JAX's devices, unless ``jax.default_device`` names one.
             warmup: Sweeps of each chain to discard. None gives the sampler's default.
             draws: Sweeps of each chain to keep. None runs until the chains have converged.
             max_draws: The cap on such a run. None gives the sampler's default.
             seed: The same seed, data and settings give the same draws on the same machine.
-            precision: ``float64``, or ``float32``, which TPUs need.
+            precision: ``float64`` or ``float32``. None gives float32 on a TPU, else float64.
             progress: Whether to show a progress bar on standard error.
             checkpoint: A file to save progress in, and to resume from if it exists. It stays
                 when the run ends.

@@ -67,7 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--precision",
         choices=PRECISIONS,
-        help="TPUs need float32 (default: %(default)s)",
+        help="default: float32 on a TPU, and float64 elsewhere",
     )
     add("--restart", action="store_true", help="discard the checkpoint and start afresh")
 

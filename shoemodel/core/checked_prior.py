@@ -153,7 +153,8 @@ class Prior:
     def log_prob(self, value: jax.Array) -> jax.Array:
         """The log-density of one value, and -inf outside the support."""
         inside = jnp.all((value > self.bounds[0]) & (value < self.bounds[1]))
-        with jax.numpy_rank_promotion("allow"):
+        # GPUs and TPUs would otherwise multiply float32 matrices in a still narrower type.
+        with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
             density = jnp.sum(self.distribution.log_prob(value)).astype(value.dtype)
         return jnp.where(inside, density, -jnp.inf)
 

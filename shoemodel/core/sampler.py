@@ -24,6 +24,8 @@ class Plan(NamedTuple):
     least_draws: int  # convergence is first checked here
     most_draws: int  # the cap on a run that has not converged
     chunk: int  # sweeps between progress reports; about a second's worth on real data
+    # Shares of warm-up after which the sampler adapts. What is left settles the step size.
+    window_ends: tuple[float, ...] = (0.2, 0.45, 0.8)
 
 
 class Sampler(Protocol):

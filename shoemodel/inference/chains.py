@@ -18,8 +18,10 @@ class Chains:
     not depend on how a run is cut into chunks or where it was resumed.
     """
 
-    def __init__(self, sampler: Sampler, data: Tree, count: int, seed: int) -> None:
-        self.sampler, self.data = sampler, data
+    def __init__(
+        self, sampler: Sampler, data: Tree, count: int, seed: int, superchains: int = 0
+    ) -> None:
+        self.sampler, self.data, self.superchains = sampler, data, superchains
         self._placement = Placement.of(count)
         self._on_devices = self._placement.put((sampler, data), EVERYWHERE)
         sequences = np.random.SeedSequence(seed).spawn(count)
@@ -28,8 +30,10 @@ class Chains:
         self._keys = self._placement.put(words[:, 1:], CHAINS)
 
     def start(self) -> Tree:
-        states = [self.sampler.start(int(seed), self.data) for seed in self._start_seeds]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *states)
+        seeds = self._start_seeds[: self.superchains or None]
+        states = [self.sampler.start(int(seed), self.data) for seed in seeds]
+        own = np.arange(len(self._start_seeds)) % len(seeds)
+        return jax.tree.map(lambda *leaves: np.stack(leaves)[own], *states)
 
     def advance(
         self, state: Tree, tuning: Tree, first: int, gains: np.ndarray

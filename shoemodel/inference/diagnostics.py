@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from shoemodel.errors import listed
+from shoemodel.inference.nested import LONG_CHAIN, nested_r_hat
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400.0
@@ -30,6 +31,7 @@ class Convergence:
     ess: float
     ess_parameter: str
     prior_only: bool = False
+    superchains: int = 0  # if any, the chains are short and the R-hat is the nested one
 
     @classmethod
     def of_prior_draws(cls) -> "Convergence":
@@ -49,8 +51,9 @@ class Convergence:
                 f"{_LEAST_DRAWS} draws each. Fit again with more chains or draws."
             )
         figures = (
-            f"the worst R-hat is {self.r_hat:.4f} ({self.r_hat_parameter}; at most {MAX_R_HAT} is "
-            f"needed) and the lowest bulk ESS is {np.floor(self.ess):.0f} ({self.ess_parameter}; "
+            f"the worst {'nested ' * bool(self.superchains)}R-hat is {self.r_hat:.4f} "
+            f"({self.r_hat_parameter}; at most {MAX_R_HAT} is needed) "
+            f"and the lowest bulk ESS is {np.floor(self.ess):.0f} ({self.ess_parameter}; "
             f"at least {MIN_ESS:.0f} is needed)."
         )
         if self.converged:
@@ -113,17 +116,29 @@ def arviz_container(groups: Mapping[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(filled)
 
 
-def diagnose(posterior: xr.Dataset, constants: Collection[str] = ()) -> Convergence:
+def diagnose(
+    posterior: xr.Dataset, constants: Collection[str] = (), superchains: int = 0
+) -> Convergence:
+    """``superchains`` is the number of starting points that the chains shared, in rotation."""
+    superchains *= posterior.sizes["draw"] < LONG_CHAIN
     if posterior.sizes["chain"] < 2 or posterior.sizes["draw"] < _LEAST_DRAWS:
         return Convergence(np.nan, "", np.nan, "")
     az = import_arviz()
     with np.errstate(invalid="ignore", divide="ignore"):
-        r_hats = _by_label(az.rhat(posterior), constants)
+        r_hats = _by_label(
+            _nested(posterior, superchains) if superchains else az.rhat(posterior), constants
+        )
         sizes = _by_label(az.ess(posterior, method="bulk"), constants)
     # argmax and argmin stop at the first NaN, so a stuck parameter counts as the worst.
     highest = list(r_hats)[int(np.argmax(list(r_hats.values())))]
     lowest = list(sizes)[int(np.argmin(list(sizes.values())))]
-    return Convergence(r_hats[highest], highest, sizes[lowest], lowest)
+    return Convergence(r_hats[highest], highest, sizes[lowest], lowest, False, superchains)
+
+
+def _nested(posterior: xr.Dataset, superchains: int) -> xr.Dataset:
+    return posterior.map(
+        lambda x: xr.DataArray(nested_r_hat(x.values, superchains), dims=x.dims[2:])
+    )
 
 
 def effective_size(series: np.ndarray, method: str) -> np.ndarray:

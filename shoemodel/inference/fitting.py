@@ -1,7 +1,7 @@
 """Making a fit: from a model's posterior, from a user's draws of it, or from its priors alone."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from shoemodel._version import __version__
 from shoemodel.core.counts import CountDistribution
 from shoemodel.core.family import Family
-from shoemodel.core.precision import in_float64
+from shoemodel.core.precision import in_float64, precision_of
 from shoemodel.core.priors import ModelPrior
 from shoemodel.core.support import check_reach, with_accidentals
 from shoemodel.data.files.atomic import PathLike
@@ -40,14 +40,17 @@ def fit_model(
         raise InputError(f"A fit needs Shoes, as load_shoes returns, not {type(shoes).__name__}.")
     group = as_treads(groups, shoes.names).group
     marked, family = with_accidentals(shoes), family.on(shoes.support)
-    with jax.enable_x64(options.precision == "float64"):
+    options = options.on_this_device()
+    with precision_of(float64=options.precision == "float64"):
         prior = family.prior(priors, shoes.support)
         sampler = family.sampler(options.sampler, prior, shoes.support)
         timetable = Timetable.of(sampler.plan, options)
         settings = {
             name: getattr(options, name) for name in ("sampler", "seed", "chains", "precision")
         }
-        settings |= asdict(timetable)
+        settings |= {
+            name: getattr(timetable, name) for name in ("warmup", "least_draws", "most_draws")
+        }
         identity = {
             "data": marked.digest,
             "model": repr(family),
@@ -55,7 +58,8 @@ def fit_model(
             "versions": [__version__, jax.__version__],
         }
         saved = None if checkpoint is None else Checkpoint(checkpoint, identity | settings)
-        chains = Chains(sampler, sampler.prepare(marked), options.chains, options.seed)
+        superchains = timetable.superchains(options.chains)
+        chains = Chains(sampler, sampler.prepare(marked), options.chains, options.seed, superchains)
         result = run(chains, family, timetable, saved, progress)
     fit = _trained_on(shoes, options.empty_examined, group, family, prior, result, settings)
     if result.convergence.converged:  # otherwise the verdict says all

@@ -1,6 +1,6 @@
 """The options of a fit and their defaults, for Python, ``compare`` and the command line."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from shoemodel.errors import InputError, require_integer, require_seed
 
@@ -21,7 +21,7 @@ class FitOptions:
     draws: int | None = None
     max_draws: int | None = None
     seed: int = 0
-    precision: str = PRECISIONS[0]
+    precision: str | None = None
     empty_examined: bool = False
 
     def __post_init__(self) -> None:
@@ -29,7 +29,7 @@ class FitOptions:
             raise InputError(
                 f"There is no sampler called {self.sampler!r}. Choose {' or '.join(SAMPLERS)}."
             )
-        if self.precision not in PRECISIONS:
+        if self.precision not in (None, *PRECISIONS):
             raise InputError(f"precision is {self.precision!r}; give {' or '.join(PRECISIONS)}.")
         if self.draws is not None and self.max_draws is not None:
             raise InputError(
@@ -42,6 +42,14 @@ class FitOptions:
         for name, (least, most) in limits.items():
             if own[name] is not None:
                 own[name] = require_integer(name, own[name], least, most)
+
+    def on_this_device(self) -> "FitOptions":
+        """With a precision: unless one was given, float64, or float32 on a TPU."""
+        from shoemodel.core.precision import has_float64  # the command's parser loads no JAX
+
+        return replace(
+            self, precision=self.precision or ("float64" if has_float64() else "float32")
+        )
 
     @property
     def room(self) -> int:

@@ -16,12 +16,12 @@ from shoemodel.inference.chains import Chains
 from shoemodel.inference.checkpoint import Checkpoint, Progress
 from shoemodel.inference.devices import is_first_process
 from shoemodel.inference.diagnostics import Convergence, diagnose
-from shoemodel.inference.options import FitOptions
+from shoemodel.inference.nested import LONG_CHAIN, MANY_CHAINS, SUPERCHAINS
+from shoemodel.inference.options import DEFAULTS, FitOptions
 
-# Shares of warm-up after which the sampler adapts. What is left settles the step size.
-_WINDOW_ENDS = (0.2, 0.45, 0.8)
 _GROWTH = 1.2  # of the draws between checks of convergence
 _GAIN_DECAY = 0.7
+_SHORTEST_CHAIN = 20  # draws: with fewer, the ESS cannot see slow mixing
 
 
 @dataclass(frozen=True)
@@ -31,22 +31,28 @@ class Timetable:
     warmup: int
     least_draws: int
     most_draws: int
+    adaptations: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, plan: Plan, options: FitOptions) -> "Timetable":
         warmup = plan.warmup if options.warmup is None else options.warmup
         most = options.draws or options.max_draws or min(plan.most_draws, options.room)
-        return cls(warmup, options.draws or min(plan.least_draws, most), most)
+        least = plan.least_draws
+        if options.chains >= MANY_CHAINS:  # as many draws in all as the default chains would make
+            least = max(math.ceil(least * DEFAULTS.chains / options.chains), _SHORTEST_CHAIN)
+        adaptations = sorted({round(share * warmup) for share in plan.window_ends} - {0})
+        return cls(warmup, options.draws or min(least, most), most, tuple(adaptations))
 
-    @property
-    def adaptations(self) -> list[int]:
-        return sorted({round(share * self.warmup) for share in _WINDOW_ENDS} - {0})
+    def superchains(self, chains: int) -> int:
+        """How many starting points the chains share. With 0, each has its own."""
+        return SUPERCHAINS if chains >= MANY_CHAINS and self.least_draws < LONG_CHAIN else 0
 
     @property
     def checks(self) -> list[int]:
         draws = [self.least_draws]
         while draws[-1] < self.most_draws:
-            draws.append(min(math.ceil(draws[-1] * _GROWTH / 25) * 25, self.most_draws))
+            step = 25 if draws[-1] >= 100 else 5
+            draws.append(min(math.ceil(draws[-1] * _GROWTH / step) * step, self.most_draws))
         return [self.warmup + count for count in draws]
 
     def gains(self, first: int, chunk: int) -> np.ndarray:
@@ -88,7 +94,7 @@ def run(
                 stage = "warm-up" if progress.sweeps < timetable.warmup else "sampling"
                 bar.set_description(stage, refresh=False)
                 bar.update(progress.sweeps - bar.n)
-            result = _result(progress, family)
+            result = _result(progress, family, chains.superchains)
             found = result.convergence
             # More draws cannot give a single chain an R-hat.
             if found.converged or result.posterior.sizes["chain"] == 1:
@@ -118,11 +124,13 @@ def _next_chunk(chains: Chains, timetable: Timetable, progress: Progress) -> Pro
     return progress._replace(records=()) if progress.sweeps == timetable.warmup else progress
 
 
-def _result(progress: Progress, family: Family) -> Result:
+def _result(progress: Progress, family: Family, superchains: int) -> Result:
     draw, stats, _ = progress.record
     stats.pop("failed", None)
     posterior = as_dataset(draw, family.dims)
-    return Result(posterior, as_dataset(stats, {}), diagnose(posterior, family.constants))
+    return Result(
+        posterior, as_dataset(stats, {}), diagnose(posterior, family.constants, superchains)
+    )
 
 
 def as_dataset(variables: Mapping[str, Any], dims: Mapping[str, tuple[str, ...]]) -> xr.Dataset:

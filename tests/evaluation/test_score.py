@@ -36,10 +36,16 @@ def repeated(fit, times):
 
 
 @pytest.mark.parametrize(
-    "model", [pytest.param("full", marks=pytest.mark.quick), "no-scores", "no-w"]
+    ("model", "q"),
+    [
+        pytest.param("full", 0.9, marks=pytest.mark.quick),
+        ("no-scores", 0.9),
+        ("no-w", 0.9),
+        ("no-phi", 0.06),  # by the particle filter
+    ],
 )
-def test_the_estimate_agrees_with_enumeration(model):
-    fit = tiny_fit(model, draws=2, spread=0.4)
+def test_the_estimate_agrees_with_enumeration(model, q):
+    fit = tiny_fit(model, draws=2, spread=0.4, q=q)
     fit = replace(fit, posterior=fit.posterior.isel(chain=[0]))
     result = sm.score(repeated(fit, 20_000), tiny_shoes(*SEEN), draws=40_000)
     expected = [
@@ -67,12 +73,10 @@ def test_a_mark_with_no_density_scores_zero_and_an_empty_shoe_has_no_score():
     assert any("s1" in str(w.message) and "zero density" in str(w.message) for w in caught)
 
 
-def test_it_warns_of_an_unconverged_fit_a_tiny_q_and_training_shoes():
+def test_it_warns_of_an_unconverged_fit_and_training_shoes():
     shoes = tiny_shoes(*SEEN)
     with pytest.warns(sm.ConvergenceWarning):
         sm.score(tiny_fit(converged=False), shoes)
-    with pytest.warns(sm.ShoemodelWarning, match="likely too low"):
-        sm.score(tiny_fit(q=0.02), shoes)
     trained = replace(tiny_fit(), trained_on=frozenset({shoes[1].fingerprint}))
     with pytest.warns(sm.ShoemodelWarning, match=r"trained on 1 of these 2 shoes \(s1\)"):
         sm.score(trained, shoes)

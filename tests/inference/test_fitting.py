@@ -77,15 +77,32 @@ def test_float32_gives_the_same_posterior():
     assert_is_the_posterior(fit)
 
 
+def test_many_chains_are_short_and_reach_the_same_posterior(fit, tmp_path):
+    many = MODEL.fit(SHOES, chains=32, progress=False)
+    assert many.convergence.converged and "nested R-hat" in many.convergence.verdict
+    assert many.posterior.sizes["draw"] < fit.posterior.sizes["draw"] / 2
+    assert_is_the_posterior(many)
+    many.save(tmp_path / "many.nc")
+    assert sm.load_fit(tmp_path / "many.nc").convergence == many.convergence
+
+
 def test_the_seed_alone_sets_the_draws():
     first, again, other = (MODEL.fit(SHOES, seed=seed, **SHORT).posterior for seed in (1, 1, 2))
     xr.testing.assert_identical(first, again)
     assert len(np.unique(np.concatenate([first.q[:, -1], other.q[:, -1]]))) == 8
 
 
-def test_nothing_recompiles_for_a_second_fit_of_the_same_size(fit, caplog):
-    others = tiny_shoes([(0, 0), (1, 2), (2, 1), (3, 3)], [(1, 1), (2, 2), (0, 1)])
-    model = sm.Model(block=oracle.BLOCK, reach=oracle.REACH, priors=sm.Priors())
+def test_nothing_compiles_for_other_shoes_of_about_the_size_or_other_numbers_in_a_prior(
+    fit, caplog
+):
+    others = tiny_shoes([(0, 0), (1, 2), (2, 1), (3, 3)], [(1, 1), (2, 2), (0, 1)], [(1, 1)] * 9)
+    priors = sm.Priors(
+        q=dist.Gamma(3.0, 1.5),
+        phi=dist.Uniform(0.01, 2.0),
+        p_h=dist.Normal(0.5, 1.0),
+        log_w=sm.smoothing_prior(),
+    )
+    model = sm.Model(block=oracle.BLOCK, reach=oracle.REACH, priors=priors)
     with jax.log_compiles():
         model.fit(others, seed=5, **SHORT)
         assert "Compiling" not in caplog.text
@@ -99,7 +116,7 @@ def test_a_run_stops_at_its_cap_and_says_so():
     assert Timetable(10, 500, 800).checks == [510, 610, 735, 810]
 
 
-@pytest.mark.parametrize("stop", [12, 27, 60, 85])
+@pytest.mark.parametrize("stop", [12, 33, 60, 85])
 def test_an_interrupted_run_resumes_to_the_same_draws(stop, tmp_path, monkeypatch):
     unbroken, advance, firsts = MODEL.fit(SHOES, **SHORT), Chains.advance, []
 
@@ -144,7 +161,7 @@ def test_empty_shoes_count_only_when_examined():
 def test_a_density_that_is_nan_ends_in_an_error(monkeypatch):
     start = Chains.start
     monkeypatch.setattr(
-        Chains, "start", lambda chains: start(chains)._replace(log_v=np.full((4, 2), np.nan))
+        Chains, "start", lambda chains: start(chains)._replace(log_v=start(chains).log_v * np.nan)
     )
     with pytest.raises(sm.SamplingError, match="NaN"):
         MODEL.fit(SHOES, **SHORT)

@@ -61,7 +61,8 @@ class Sampled:
     def settings(self, support: Mask) -> object:
         """All that decides a fit but the shoes. A wrong prior is refused here, before any fit."""
         family = self.family.on(support)
-        return [repr(family), family.prior(self.priors, support).fingerprints, asdict(self.options)]
+        options = asdict(self.options.on_this_device())
+        return [repr(family), family.prior(self.priors, support).fingerprints, options]
 
     def run(
         self, train: Shoes, test: Shoes, slot: Slot | None, progress: bool, groups: Treads

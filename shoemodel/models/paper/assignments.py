@@ -1,29 +1,21 @@
-"""The Gibbs step for Z, the cell that each accidental came from.
+"""The Gibbs step for Z, the cell that each accidental came from."""
 
-A *schedule* is the order of its visits: ``[steps, lanes]`` of accidentals' indices, padded with the
-number of accidentals. The lanes of a step are updated together, so their windows share no cell.
-"""
-
-import heapq
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from scipy.spatial import KDTree
 
 from shoemodel.core.intensity import Array
-from shoemodel.data.shoes import Shoes
 from shoemodel.models.paper.likelihood import Latents, Parameters, occupancy
 from shoemodel.models.paper.observations import Observations
-
-_CLOSE_STEPS = 6
-_CLOSE_SHARE = 0.2
 
 
 def lookup(table: Array, indices: Array) -> jax.Array:
     """``table[indices]`` without bounds checks, which double the cost of a small gather."""
-    return jnp.asarray(table).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    # Without the barrier, XLA works each entry of a computed table out again at every use.
+    table = jax.lax.optimization_barrier(jnp.asarray(table))
+    return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def choose_in_window(weights: jax.Array, uniforms: jax.Array) -> jax.Array:
@@ -61,39 +53,93 @@ def update_z(
     observed: Observations,
     schedule: Array,
 ) -> jax.Array:
-    """Draw each scheduled Z in turn, with weight ``(q + C without it) g / (1 + u g) k``.
-
-    Each step is vmapped over the schedule's lanes, which hold different shoes or distant cells.
-    """
-    q, total = parameters.q, len(observed.shoe)
+    """Draw each scheduled Z, with weight ``(q + C without it) g / (1 + u g) k``."""
     if observed.window_kinds.shape[1] == 1:
         return latents.z
-    if q is None:
+    if parameters.q is None:
         return redraw_z(key, parameters, latents.u, observed)
-
-    # Only C changes during the scan, so all else is gathered before it.
-    visited = jnp.minimum(schedule, total - 1)
-    ids = lookup(observed.window_ids, visited)
-    weights = jax.vmap(jax.vmap(source_weights, (None, 0, 0)), (None, 0, 0))(
-        parameters, latents.u[observed.shoe][visited], lookup(observed.window_kinds, visited)
-    )
-    present = (schedule < total).astype(jnp.int32)
+    visits = Visits.of(parameters, latents.u, observed, schedule)
     uniforms = jax.random.uniform(key, (*schedule.shape, 2))
+    sources = visits.sources(latents.z), occupancy(latents.z, observed)
+    return visits.written(visits.draw(uniforms, parameters.q, 1.0, *sources)[0], latents.z)
 
-    def one_lane(sharing: jax.Array, *lane: jax.Array) -> tuple[jax.Array, jax.Array]:
-        ids, weights, old, uniforms = lane
-        others = lookup(sharing, ids) - (jnp.arange(len(ids)) == old)
-        new = choose_in_window((q + others) * weights, uniforms)
-        return new, jnp.stack([ids[old], ids[new]])
 
-    def step(sharing: jax.Array, inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        present, *lanes = inputs
-        new, moves = jax.vmap(one_lane, (None, 0, 0, 0, 0))(sharing, *lanes)
-        return sharing.at[moves].add(jnp.stack([-present, present], axis=1)), new
+class Visits(NamedTuple):
+    """A schedule's accidentals, ``[steps, lanes, ...]``, each with a square of cells around it.
 
-    inputs = (present, ids, weights, latents.z[visited], uniforms)
-    _, new = jax.lax.scan(step, occupancy(latents.z, observed), inputs)
-    return latents.z.at[schedule].set(new, mode="drop")
+    One whose Z lies outside its square stays there, so any square gives a valid Gibbs step.
+    """
+
+    schedule: Array
+    places: jax.Array  # [cells], of the square in a window
+    ids: jax.Array
+    x: jax.Array  # u g
+    kernel: jax.Array  # [cells]
+
+    @classmethod
+    def of(
+        cls,
+        parameters: Parameters,
+        u: jax.Array,
+        observed: Observations,
+        schedule: Array,
+        places: Array | None = None,
+    ) -> "Visits":
+        places = jnp.arange(observed.window_ids.shape[1]) if places is None else jnp.asarray(places)
+        visited = jnp.minimum(schedule, len(observed.shoe) - 1)
+        ids, kinds, shoes = (
+            lookup(x, visited) for x in (observed.window_ids, observed.window_kinds, observed.shoe)
+        )
+        if len(places) < ids.shape[-1]:
+            ids, kinds = ids[..., places], kinds[..., places]
+        x = lookup(u, shoes)[..., None] * lookup(parameters.g, kinds)
+        return cls(schedule, places, ids, x, parameters.window_kernel[places])
+
+    def sources(self, z: jax.Array) -> jax.Array:
+        """Each lane's place in its square, or -1 for one that is not to move."""
+        matches = (
+            z.at[self.schedule].get(mode="fill", fill_value=-1)[..., None]
+            == self.places[None, None]
+        )
+        return jnp.where(matches.any(axis=-1), matches.argmax(axis=-1), -1).astype(jnp.int32)
+
+    def moving(self, sources: jax.Array, total: int) -> jax.Array:
+        """The schedule, with ``total`` for the lanes that stay."""
+        return jnp.where(sources >= 0, self.schedule, total)
+
+    def written(self, sources: jax.Array, z: jax.Array) -> jax.Array:
+        new = self.places[sources].astype(z.dtype)
+        return z.at[self.moving(sources, len(z))].set(new, mode="drop")
+
+    def draw(
+        self,
+        uniforms: jax.Array,
+        q: jax.Array,
+        ratio: jax.Array | float,
+        sources: jax.Array,
+        sharing: jax.Array,
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """With x times ``ratio``: new sources and C, and how many others each lane left and joined.
+
+        The steps run in turn, and each is vmapped over its lanes.
+        """
+
+        def one_lane(sharing: jax.Array, *lane: jax.Array) -> tuple[jax.Array, ...]:
+            ids, x, old, uniforms = lane
+            others = lookup(sharing, ids) - (jnp.arange(len(ids)) == old)
+            new = choose_in_window((q + others) * self.kernel * x / (1 + ratio * x), uniforms)
+            both = jnp.stack([jnp.maximum(old, 0), new])
+            return jnp.where(old < 0, old, new), lookup(ids, both), lookup(others, both)
+
+        def one_step(sharing: jax.Array, lanes: tuple[jax.Array, ...]) -> tuple[jax.Array, tuple]:
+            new, cells, others = jax.vmap(one_lane, (None, 0, 0, 0, 0))(sharing, *lanes)
+            moves = (new >= 0).astype(jnp.int32)
+            return sharing.at[cells].add(jnp.stack([-moves, moves], axis=1)), (new, others)
+
+        sharing, (sources, others) = jax.lax.scan(
+            one_step, sharing, (self.ids, self.x, sources, uniforms)
+        )
+        return sources, sharing, others
 
 
 def _choose(weights: jax.Array, uniform: jax.Array) -> jax.Array:
@@ -103,43 +149,3 @@ def _choose(weights: jax.Array, uniform: jax.Array) -> jax.Array:
     # With the threshold in (0, total] and a strict comparison, a weight of 0 is never chosen.
     threshold = (1 - uniform) * running[-1]
     return sum(((total < threshold).astype(jnp.int32) for total in running[:-1]), jnp.int32(0))
-
-
-def packed_shoes(counts: np.ndarray) -> np.ndarray:
-    """Every accidental in turn. Shoes queue in lanes, so a crowded one pads no other."""
-    counts = np.asarray(counts, np.int64)
-    total, starts = int(counts.sum()), np.cumsum(counts) - counts
-    lanes: list[list[np.ndarray]] = [[] for _ in range(-(-total // int(counts.max())))]
-    loads = [(0, lane) for lane in range(len(lanes))]
-    for shoe in np.argsort(-counts, kind="stable"):
-        load, lane = heapq.heappop(loads)
-        lanes[lane].append(starts[shoe] + np.arange(counts[shoe]))
-        heapq.heappush(loads, (load + int(counts[shoe]), lane))
-    schedule = np.full((max(loads)[0], len(lanes)), total, np.int32)
-    for lane, queue in enumerate(lanes):
-        order = np.concatenate(queue)
-        schedule[: len(order), lane] = order
-    return schedule
-
-
-def close_accidentals(shoes: Shoes, reach: int) -> np.ndarray:
-    """The accidentals nearest to another, which are those likely to share a cell.
-
-    Any subset gives a valid Gibbs step. The shape depends only on the number of accidentals.
-    """
-    cells = np.ceil(np.concatenate([shoe.accidentals for shoe in shoes]))
-    # A third axis sets the shoes far apart.
-    apart = np.repeat(np.arange(len(shoes)), shoes.counts) * (4.0 * reach + 4)
-    tree = KDTree(np.column_stack([cells, apart]))
-    total = len(cells)
-    lanes = int(np.ceil(_CLOSE_SHARE * total / _CLOSE_STEPS))
-    nearest = tree.query(tree.data, k=2)[0][:, 1]
-    step_of = np.full(total, -1)
-    steps: list[list[int]] = [[] for _ in range(_CLOSE_STEPS)]
-    for accidental in np.argsort(nearest, kind="stable")[: lanes * _CLOSE_STEPS]:
-        taken = step_of[tree.query_ball_point(tree.data[accidental], 2 * reach, p=np.inf)]
-        free = [i for i, step in enumerate(steps) if i not in taken and len(step) < lanes]
-        if free:
-            step_of[accidental] = min(free, key=lambda i: len(steps[i]))
-            steps[step_of[accidental]].append(accidental)
-    return np.array([sorted(step) + [total] * (lanes - len(step)) for step in steps], np.int32)

@@ -13,7 +13,6 @@ from scipy.special import betaln
 
 from shoemodel.core.intensity import Draws
 from shoemodel.data.shoes import Shoes
-from shoemodel.errors import warn
 from shoemodel.models.paper.assignments import redraw_z
 from shoemodel.models.paper.likelihood import (
     Latents,
@@ -23,20 +22,21 @@ from shoemodel.models.paper.likelihood import (
     shoe_log_likelihoods,
 )
 from shoemodel.models.paper.observations import Observations, observe
+from shoemodel.models.paper.particle_filter import filtered_log_weights
+from shoemodel.models.paper.urn import Columns, Urn
 from shoemodel.models.paper.variants import Variant
 
 _LEAST_SHAPE = 0.1  # below this, a gamma variate can round to 0
-_SMALL_Q = 0.1
+_SMALL_Q = 0.1  # below this, shared cells are too common for independent proposals of Z
 
 
 def log_density_traces(variant: Variant, draws: Draws, shoes: Shoes, seed: int) -> np.ndarray:
     """``[shoes, draws]``: one log weight for each posterior draw, chain after chain."""
-    observed = observe(shoes, variant)
     if np.median(draws["q"]) < _SMALL_Q:
-        warn(
-            f"With q near {np.median(draws['q']):.2g}, most accidentals share a cell, which the "
-            "importance sampler seldom proposes. The score is likely too low."
-        )
+        columns, rng = Columns.of(draws), np.random.default_rng(seed)
+        urns = (Urn.of(observe(shoes.select([number]), variant)) for number in range(len(shoes)))
+        return np.array([filtered_log_weights(rng, urn, columns) for urn in urns])
+    observed = observe(shoes, variant)
     u, log_proposal = _propose_u(np.random.default_rng(seed), draws, observed)
     return (np.asarray(_over_z_proposal(seed, draws, u, observed)) - log_proposal).T
 

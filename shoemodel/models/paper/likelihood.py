@@ -81,9 +81,8 @@ def at_source(window: Array, z: jax.Array) -> jax.Array:
 
 def occupancy(z: jax.Array, observed: Observations) -> jax.Array:
     """C for every cell id."""
-    return (
-        jnp.zeros(observed.window_ids.size, jnp.int32).at[at_source(observed.window_ids, z)].add(1)
-    )
+    ids = at_source(observed.window_ids, z)
+    return _histogram(ids, observed.window_ids.size, observed)
 
 
 def by_shoe(values: jax.Array, observed: Observations) -> jax.Array:
@@ -93,7 +92,8 @@ def by_shoe(values: jax.Array, observed: Observations) -> jax.Array:
 
 def total_weight(parameters: Parameters, observed: Observations) -> jax.Array:
     """The sum of g over each shoe's cells."""
-    return observed.cells.reshape(len(observed.counts), -1) @ parameters.g[:-1]
+    cells = observed.cells.reshape(len(observed.counts), -1)
+    return jnp.matmul(cells, parameters.g[:-1], precision="highest")
 
 
 def shoe_log_likelihoods(
@@ -137,21 +137,24 @@ class Tally(NamedTuple):
         return xlogy(self.by_move, parameters.window_kernel)
 
 
-def tally_of(z: jax.Array, observed: Observations, most: int) -> Tally:
-    """``most`` is no less than the number of accidentals on any shoe."""
+def tally_of(
+    z: jax.Array, observed: Observations, most: int, sharing: jax.Array | None = None
+) -> Tally:
+    """No cell can hold more than ``most``. ``sharing`` is ``occupancy``, if that is at hand."""
     _, regions, shapes = observed.cells.shape
     kinds = at_source(observed.window_kinds, z)
-    by_kind = _histogram(kinds, regions * shapes).reshape(regions, shapes)
-    sharing = occupancy(z, observed)[at_source(observed.window_ids, z)]
-    cells_holding = _histogram(sharing - 1, most) / jnp.arange(1, most + 1)
+    by_kind = _histogram(kinds, regions * shapes, observed).astype(float).reshape(regions, shapes)
+    sharing = occupancy(z, observed) if sharing is None else sharing
+    others = jnp.maximum(sharing[at_source(observed.window_ids, z)] - 1, 0)
+    cells_holding = _histogram(others, most, observed).astype(float) / jnp.arange(1, most + 1)
     return Tally(
         kinds,
         by_kind.sum(axis=1),
         by_kind.sum(axis=0),
-        _histogram(z, observed.window_kinds.shape[1]),
+        _histogram(z, observed.window_kinds.shape[1], observed).astype(float),
         jax.lax.cumsum(cells_holding, reverse=True),
     )
 
 
-def _histogram(values: jax.Array, length: int) -> jax.Array:
-    return jnp.zeros(length, jnp.int32).at[values].add(1).astype(float)
+def _histogram(values: jax.Array, length: int, observed: Observations) -> jax.Array:
+    return jnp.zeros(length, jnp.int32).at[values].add(observed.present.astype(jnp.int32))

@@ -10,9 +10,10 @@ from shoemodel.core.intensity import Array
 from shoemodel.core.priors import JointPrior
 from shoemodel.core.support import with_accidentals
 from shoemodel.data.shoes import Shoes
-from shoemodel.models.paper.assignments import packed_shoes, update_z
+from shoemodel.models.paper.assignments import update_z
 from shoemodel.models.paper.likelihood import Latents, Parameters, log_likelihood, total_weight
 from shoemodel.models.paper.observations import Observations, observe
+from shoemodel.models.paper.schedule import schedule_of
 from shoemodel.models.paper.starts import dispersed_start
 from shoemodel.models.paper.variants import Variant
 
@@ -35,7 +36,7 @@ class LogDensity:
     @classmethod
     def of(cls, shoes: Shoes, variant: Variant, priors: JointPrior) -> "LogDensity":
         marked = with_accidentals(shoes)
-        return cls(observe(marked, variant), packed_shoes(marked.counts), priors)
+        return cls(observe(marked, variant), schedule_of(marked, variant.reach), priors)
 
     def __call__(self, parameters: Parameters, latents: Latents) -> jax.Array:
         terms = (p.log_prob(jnp.asarray(getattr(parameters, p.name))) for p in self.priors)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shoemodel.core.intensity import Array
+from shoemodel.core.padding import padded
 from shoemodel.core.regions import region_index
 from shoemodel.core.shapes import SHAPES, shape_codes
 from shoemodel.core.support import check_reach, window_cells
@@ -25,6 +26,18 @@ class Observations(NamedTuple):
     shoe: Array  # [accidentals], ascending
     window_kinds: Array  # [accidentals, window]
     window_ids: Array  # [accidentals, window], equal for the same supported cell of the same shoe
+    present: Array  # [accidentals], false for padding
+
+    def padded(self, shoes: int, accidentals: int) -> "Observations":
+        """Spare shoes have a count of 0. Spare accidentals lie on the last, in a cell apart."""
+        return Observations(
+            padded(self.cells, shoes),
+            padded(self.counts, shoes, 0),
+            padded(self.shoe, accidentals, shoes - 1),
+            padded(self.window_kinds, accidentals),
+            padded(self.window_ids, accidentals, accidentals * self.window_ids.shape[1] - 1),
+            padded(self.present, accidentals, False),
+        )
 
 
 def observe(shoes: Shoes, variant: Variant) -> Observations:
@@ -51,4 +64,5 @@ def observe(shoes: Shoes, variant: Variant) -> Observations:
         np.repeat(np.arange(len(shoes), dtype=np.int32), shoes.counts),
         np.concatenate(kinds).astype(np.int32),
         np.concatenate(ids).astype(np.int32),
+        np.ones(shoes.counts.sum(), bool),
     )

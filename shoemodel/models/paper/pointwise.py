@@ -7,14 +7,12 @@ left. Where that is large, and sampling at every draw would do better, that is d
 
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 from scipy.special import logsumexp
 
 from shoemodel.core.family import ShoeLikelihood
 from shoemodel.core.intensity import Draws
 from shoemodel.data.shoes import Shoes
-from shoemodel.models.paper.likelihood import Parameters
 from shoemodel.models.paper.observations import observe
 from shoemodel.models.paper.urn import BetaPrime, Columns, Urn
 from shoemodel.models.paper.variants import Variant
@@ -33,22 +31,10 @@ _SAMPLED = "sequential importance sampling at every draw"
 def shoe_likelihoods(
     variant: Variant, draws: Draws, shoes: Shoes, seed: int
 ) -> Iterator[ShoeLikelihood]:
-    columns = _columns(draws)
+    columns = Columns.of(draws)
     for number, shoe in enumerate(shoes):
         rng = np.random.default_rng([seed, int(shoe.fingerprint, 16)])
         yield _shoe_likelihood(rng, Urn.of(observe(shoes.select([number]), variant)), columns)
-
-
-def _columns(draws: Draws) -> Columns:
-    ones = np.ones((len(draws["q"]), 1))
-    parts = draws.get("w", ones), draws.get("phi", ones), draws["q"], _kernels(draws)
-    return Columns(*(np.ascontiguousarray(np.asarray(part).T) for part in parts))
-
-
-@jax.jit
-@jax.vmap
-def _kernels(draw: dict[str, jax.Array]) -> jax.Array:
-    return Parameters.from_draw(draw).window_kernel
 
 
 def _shoe_likelihood(rng: np.random.Generator, urn: Urn, columns: Columns) -> ShoeLikelihood:

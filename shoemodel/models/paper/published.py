@@ -15,9 +15,10 @@ from shoemodel.core.sampler import Plan, Record
 from shoemodel.data.shoes import Shoes
 from shoemodel.errors import InputError
 from shoemodel.inference.slices import Terms, ellipse_step, slice_step
-from shoemodel.models.paper.assignments import packed_shoes, update_z
+from shoemodel.models.paper.assignments import update_z
 from shoemodel.models.paper.likelihood import Latents, Parameters, Tally, at_source, tally_of
 from shoemodel.models.paper.observations import Observations, observe
+from shoemodel.models.paper.schedule import schedule_of
 from shoemodel.models.paper.starts import dispersed_start
 from shoemodel.models.paper.variants import Variant
 
@@ -49,7 +50,7 @@ class Published:
     plan = Plan(warmup=1000, least_draws=1000, most_draws=20_000, chunk=5)
 
     def prepare(self, shoes: Shoes) -> Data:
-        return Data(observe(shoes, self.variant), packed_shoes(shoes.counts))
+        return Data(observe(shoes, self.variant), schedule_of(shoes, self.variant.reach))
 
     def start(self, seed: int, data: Data) -> State:
         return State(*dispersed_start(np.random.default_rng(seed), self.priors, data.observed))

@@ -23,6 +23,7 @@ class RoughFit(NamedTuple):
     def of(cls, observed: Observations) -> "RoughFit":
         _, regions, shapes = observed.cells.shape
         centres = np.asarray(observed.window_kinds)[:, observed.window_kinds.shape[1] // 2]
+        centres = centres[observed.present]
         seen = np.bincount(centres, minlength=regions * shapes + 1)[:-1].reshape(regions, shapes)
         exposed = np.tensordot(observed.counts / observed.cells.sum(axis=(1, 2)), observed.cells, 1)
         mean_rate = seen.sum() / exposed.sum() + 1e-9

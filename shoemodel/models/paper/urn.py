@@ -14,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaln, gammaln
 
+from shoemodel.core.intensity import Draws
+from shoemodel.core.kernel import two_sided
 from shoemodel.models.paper.observations import Observations
 
 _LEAST_SHAPE = 0.1  # below this, a gamma variate can round to 0
@@ -26,6 +28,14 @@ class Columns(NamedTuple):
     phi: np.ndarray  # [shapes, draws]
     q: np.ndarray  # [draws]
     kernel: np.ndarray  # [window, draws]
+
+    @classmethod
+    def of(cls, draws: Draws) -> "Columns":
+        ones = np.ones((len(draws["q"]), 1))
+        along, across = (two_sided(draws.get(name, ones).T) for name in ("kappa_v", "kappa_h"))
+        kernel = (along[:, None] * across[None]).reshape(-1, len(ones))
+        w, phi = (np.ascontiguousarray(draws.get(name, ones).T) for name in ("w", "phi"))
+        return cls(w, phi, np.asarray(draws["q"]), kernel)
 
     def at(self, chosen: np.ndarray) -> "Columns":
         return Columns(*(values.take(chosen, axis=-1) for values in self))
@@ -72,7 +82,7 @@ class Urn(NamedTuple):
 
     def approximate(self, columns: Columns) -> tuple[np.ndarray, BetaPrime]:
         """``log p(x)`` with no noise, and the approximate posterior of u that gave it."""
-        count, q, g = len(self.windows), columns.q, self._g(columns)
+        count, q, g = len(self.windows), columns.q, self.g(columns)
         u = count / (q * (self.sizes @ g))  # the mode, were all cells alike
         log_joint, t, arisen = self._fill(columns, np.multiply(u, g, out=g), None)
         # As u is multiplied by s, each cell contributes (1 + (s - 1) t)^-(q + C). Cells that are
@@ -86,10 +96,10 @@ class Urn(NamedTuple):
 
     def log_weights(self, rng: np.random.Generator, columns: Columns, law: BetaPrime) -> np.ndarray:
         """Logs of unbiased estimates of ``p(x)``, each from one proposal of u and Z."""
-        u, g = law.sample(rng), self._g(columns)
+        u, g = law.sample(rng), self.g(columns)
         return self._fill(columns, np.multiply(u, g, out=g), rng)[0] - law.log_density_of_log(u)
 
-    def _g(self, columns: Columns) -> np.ndarray:
+    def g(self, columns: Columns) -> np.ndarray:
         g = columns.w[self.regions]
         g *= columns.phi[self.shapes]
         g[-1] = 0

@@ -10,14 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from shoemodel.models.paper import published
-from shoemodel.models.paper.assignments import packed_shoes
 from shoemodel.models.paper.likelihood import Latents, Parameters
+from shoemodel.models.paper.observations import observe
 from shoemodel.models.paper.tuned import posterior
+from shoemodel.models.paper.tuned.seating import Pairs
 from tests import oracle
 from tests.oracle import CELLS, CONTACTS, SUPPORT
 
 COUNTS = np.array([5, 3])
 SHOE = np.repeat([0, 1], COUNTS)
+PADDED = 10
+# Data are drawn afresh, so only accidentals of different shoes are sure to share no cell.
+SCHEDULE = np.array([[0, PADDED], [1, 5], [2, 6], [3, PADDED], [4, 7]])
+PAIRS = np.array([[0, 4, 5, PADDED], [1, 2, 7, PADDED]])
 REGION = np.array([oracle.region(*cell) for cell in CELLS])
 CODE = np.array([[oracle.shape_code(contact, *cell) for cell in CELLS] for contact in CONTACTS])
 MARGIN = 2 * oracle.REACH
@@ -27,16 +32,21 @@ CELL_NUMBER = np.pad(
 
 
 class Geweke:
-    def __init__(self, sampler, model="full", priors=None):
+    def __init__(self, sampler, model="full", priors=None, rough=True):
+        """``rough`` takes the tuned sampler's path for large data, with cores and close visits."""
         self.spec = oracle.tiny_spec(model)
         self.sampler = self.spec.sampler(sampler, self.spec.prior(priors, SUPPORT), SUPPORT)
-        self.data = self.sampler.prepare(oracle.tiny_shoes([(1, 1)] * 5, [(1, 1), (0, 0), (2, 2)]))
-        self.tuning = self.sampler.first_tuning(self.data)
+        shoes = oracle.tiny_shoes([(1, 1)] * 5, [(1, 1), (0, 0), (2, 2)])
+        self.observed = observe(shoes, self.spec)
+        self.data = published.Data(self.observed, np.where(SCHEDULE == PADDED, len(SHOE), SCHEDULE))
         if sampler == "tuned":
-            # Bend every coordinate, and visit only some accidentals in the rounds on close ones.
+            self.data = posterior.Data.of(self.observed.padded(3, PADDED), SCHEDULE, 1, None, PAIRS)
+            if rough and self.spec.reach:
+                self.data = self.data._replace(core=np.array([1, 3, 4, 5]), close=SCHEDULE[1:4])
+        self.tuning = self.sampler.first_tuning(self.data)
+        if sampler == "tuned":  # bend every coordinate
             warp = self.tuning.warp._replace(knees=self.tuning.warp.knees - 6.5)
             self.tuning = self.tuning._replace(warp=warp, spreads=self.tuning.spreads * 2)
-            self.data = self.data._replace(close=packed_shoes(COUNTS)[1:4])
         self._chains = jax.jit(
             lambda keys, *rest: jax.lax.map(lambda key: self._chain(key, *rest), keys)
         )
@@ -86,7 +96,7 @@ class Geweke:
         return Parameters(**self.sampler.priors.sample(key))
 
     def _kinds(self):
-        regions, shapes = self.data.observed.cells.shape[1:]
+        regions, shapes = self.observed.cells.shape[1:]
         kinds = (REGION[None] % regions) * shapes + CODE % shapes
         return jnp.asarray(np.pad(kinds, [(0, 0), (0, 1)], constant_values=regions * shapes))
 
@@ -106,21 +116,26 @@ class Geweke:
         ids = SHOE[:, None] * len(CELLS) + cell
         if not reach:  # ids must stay below the number of window cells
             ids = jnp.argmax(ids == ids.T, axis=1)[:, None]
-        observed = self.data.observed._replace(
+        observed = self.observed._replace(
             window_kinds=kinds[SHOE[:, None], cell].astype(jnp.int32),
             window_ids=jnp.where(cell < 0, 2 * len(CELLS), ids).astype(jnp.int32),
         )
         return Latents(u, z.astype(jnp.int32)), jax.tree.map(jnp.asarray, observed)
 
     def _sweep(self, key, parameters, latents, observed):
-        data, tuning = jax.tree.map(
-            jnp.asarray, (self.data._replace(observed=observed), self.tuning)
-        )
+        data, tuning = jax.tree.map(jnp.asarray, (self.data, self.tuning))
+        windows = {
+            name: getattr(data.observed, name).at[: len(SHOE)].set(getattr(observed, name))
+            for name in ("window_kinds", "window_ids")
+        }
+        data = data._replace(observed=data.observed._replace(**windows))
         if isinstance(self.sampler, published.Published):
             state, record = self.sampler.sweep(
                 key, published.State(parameters, latents), tuning, data, 0.0
             )
             return *state, record.stats["failed"]
+
+        data = data._replace(pairs=Pairs.of(jnp.asarray(PAIRS), data.observed))
 
         def rate(parameters):
             return parameters.concentration * parameters.g[self._kinds()].sum(axis=1)
@@ -131,15 +146,15 @@ class Geweke:
         state = posterior.State(
             free.pop("log_w", jnp.zeros(0)),
             jnp.concatenate(list(free.values())),
-            jnp.log(latents.u * rate(parameters)),
-            latents.z,
+            jnp.append(jnp.log(latents.u * rate(parameters)), 0),
+            jnp.pad(latents.z, (0, PADDED - len(SHOE))),
             jnp.log(0.4),
         )
         state, record = self.sampler.sweep(key, state, tuning, data, 0.0)
         parameters = self.sampler.coordinates.parameters(state.unconstrained_w, state.unconstrained)
         return (
             parameters,
-            Latents(jnp.exp(state.log_v) / rate(parameters), state.z),
+            Latents(jnp.exp(state.log_v[:2]) / rate(parameters), state.z[: len(SHOE)]),
             record.stats["failed"],
         )
 

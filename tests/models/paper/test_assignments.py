@@ -7,11 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shoemodel.models.paper.assignments import close_accidentals, packed_shoes, update_z
+from shoemodel.models.paper.assignments import update_z
 from shoemodel.models.paper.family import Paper
 from shoemodel.models.paper.likelihood import Latents
 from shoemodel.models.paper.observations import observe
-from shoemodel.models.paper.tuned.collapsed import seat
+from shoemodel.models.paper.schedule import close_pairs, close_schedule, schedule_of
+from shoemodel.models.paper.tuned.seating import seat
 from shoemodel.synthetic.shoes import generate_shoes
 from tests import oracle
 from tests.oracle import CONTACTS, Oracle, some_parameters, tiny_shoes, tiny_spec
@@ -23,7 +24,7 @@ SEEN = [[(1, 1), (1, 1), (0, 2)], [(0, 0), (1, 0)], [(3, 2)]]
 def test_the_z_step_reaches_the_enumerated_conditional(name, float64):
     parameters, u = some_parameters(name), np.array([0.7, 2.3, 1.0])
     shoes = tiny_shoes(*SEEN)
-    observed, schedule = observe(shoes, tiny_spec(name)), packed_shoes(shoes.counts)
+    observed, schedule = observe(shoes, tiny_spec(name)), schedule_of(shoes, oracle.REACH)
 
     def chain(key):
         def step(z, key):
@@ -45,40 +46,47 @@ def test_the_z_step_reaches_the_enumerated_conditional(name, float64):
 def test_seating_follows_the_cycles_of_a_weighted_permutation(float64):
     q, observed = 0.7, observe(tiny_shoes([(1, 1)] * 4 + [(0, 0)]), tiny_spec())
     keys = jax.random.split(jax.random.key(0), 40_000)
-    alone, tables = jax.jit(jax.vmap(lambda key: seat(key, q, jnp.full(5, 4), observed)))(keys)
-    assert alone[:, 4].all()
+    leaders = jax.jit(jax.vmap(lambda key: seat(key, q, jnp.full(5, 4), observed)))(keys)
+    assert (leaders[:, 4] == 4).all()
 
-    exact = np.zeros((5, 16))
+    exact = np.zeros((4,) * 4)
     for order in itertools.permutations(range(4)):
-        cycles = {
-            frozenset([i, order[i], order[order[i]], order[order[order[i]]]]) for i in range(4)
-        }
-        exact[len(cycles), sum(2**i for i in range(4) if order[i] == i)] += q ** len(cycles)
-    outcomes = (np.asarray(tables) - 1) * 16 + np.asarray(alone)[:, :4] @ [1, 2, 4, 8]
-    oracle.assert_frequencies(np.bincount(outcomes, minlength=80), exact.ravel() / exact.sum())
+        least = [min(i, order[i], order[order[i]], order[order[order[i]]]) for i in range(4)]
+        exact[tuple(least)] += q ** len(set(least))
+    outcomes = np.ravel_multi_index(np.asarray(leaders)[:, :4].T, exact.shape)
+    oracle.assert_frequencies(np.bincount(outcomes, minlength=256), exact.ravel() / exact.sum())
 
 
-@given(st.lists(st.integers(1, 300), min_size=1, max_size=60))
-def test_packing_visits_everyone_once_and_never_two_of_a_shoe_together(counts):
-    schedule, total = packed_shoes(np.array(counts)), sum(counts)
-    shoe = np.repeat(np.arange(len(counts)), counts)
-    assert sorted(schedule[schedule < total]) == list(range(total))
-    assert all(len(set(shoe[step[step < total]])) == (step < total).sum() for step in schedule)
-    assert len(schedule) >= max(counts)
-
-
-def test_a_crowded_shoe_pads_no_other():
-    counts = np.array([2000] + [20] * 335)
-    assert packed_shoes(counts).size <= counts.sum() + 2000
-
-
-def test_close_accidentals_of_one_step_share_no_cell():
-    shoes = generate_shoes(5, accidentals=300)
-    observed, schedule = observe(shoes, Paper()), close_accidentals(shoes, 3)
-    ids, in_support = observed.window_ids, observed.window_kinds < observed.cells[0].size
-    visited = schedule[schedule < len(ids)]
-    assert len(set(visited)) == len(visited) > 100
+def assert_lanes_share_no_cell(schedule, observed, places=slice(None)):
+    ids = observed.window_ids[:, places]
+    in_support = observed.window_kinds[:, places] < observed.cells[0].size
     for step in schedule:
         lanes = step[step < len(ids)]
         touched = ids[lanes][in_support[lanes]]
         assert len(np.unique(touched)) == touched.size
+
+
+@given(
+    st.lists(
+        st.lists(st.sampled_from(oracle.CELLS), min_size=1, max_size=50), min_size=1, max_size=4
+    )
+)
+def test_a_schedule_visits_everyone_once_however_crowded(landings):
+    shoes = tiny_shoes(*landings)
+    schedule, total = schedule_of(shoes, oracle.REACH), shoes.counts.sum()
+    assert sorted(schedule[schedule < total]) == list(range(total))
+    assert_lanes_share_no_cell(schedule, observe(shoes, tiny_spec()))
+
+
+def test_a_shoe_with_300_accidentals_takes_few_steps_and_pads_little():
+    shoes = generate_shoes(6, accidentals=[300, 300, 40, 20, 20, 3])
+    observed, schedule = observe(shoes, Paper()), schedule_of(shoes, 3)
+    assert schedule.shape == (32, 683 // 32 + 1)
+    assert_lanes_share_no_cell(schedule, observed)
+
+    close, pairs = close_schedule(shoes, 1, 683), close_pairs(shoes, 1, 683)
+    core = (np.arange(2, 5)[:, None] * 7 + np.arange(2, 5)).ravel()
+    assert_lanes_share_no_cell(close, observed, core)
+    for chosen in (close[close < 683], pairs[pairs < 683]):
+        assert len(set(chosen)) == len(chosen) > 60
+    assert (observed.shoe[pairs[0]] == observed.shoe[pairs[1]]).all()

@@ -28,7 +28,7 @@ def test_tuned_passes_with_swapped_priors():
         p_h=dist.Uniform(-1.0, 2.0),
         p_v=dist.Logistic(0.0, 1.0),
     )
-    assert outliers(Geweke("tuned", priors=priors).z_scores(sweeps=12)) == {}
+    assert outliers(Geweke("tuned", priors=priors, rough=False).z_scores(sweeps=12)) == {}
 
 
 def test_published_passes():

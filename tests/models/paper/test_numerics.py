@@ -7,7 +7,7 @@ import pytest
 
 from shoemodel.inference.slices import ellipse_step, slice_step
 from shoemodel.models.paper.tuned import exposure
-from shoemodel.models.paper.tuned.collapsed import log_window_sums
+from shoemodel.models.paper.tuned.force import core_sums
 from shoemodel.models.paper.tuned.warp import Warp
 
 KEY = jax.random.key(0)
@@ -23,7 +23,8 @@ def test_the_series_keeps_within_its_bound_at_any_scale(x64, tolerance):
 
     @jax.jit
     def series(scale, cells, w, phi, y):
-        moments = exposure.moments(exposure.partial_moments(cells, phi, exposure.TERMS), w)
+        partial = exposure.summed_over_shapes(jnp.moveaxis(cells, 2, 0), phi, exposure.TERMS)
+        moments = exposure.moments(partial, w)
         return exposure.log1p_sums(scale, moments, cells, y.ravel())
 
     with jax.enable_x64(x64):
@@ -39,11 +40,9 @@ def test_the_written_gradient_equals_jaxs(damped, float64):
 
     def plain(scale, phi, k):
         x = scale[:, None] * w * phi[shapes]
-        return jnp.log((x / (1 + x) if damped else x) @ k) @ mix
+        return (x / (1 + x) if damped else x) @ k @ mix
 
-    written = jax.jit(
-        jax.grad(lambda *at: log_window_sums(damped, *at, w, shapes) @ mix, (0, 1, 2))
-    )
+    written = jax.jit(jax.grad(lambda *at: core_sums(damped, *at, w.T, shapes.T) @ mix, (0, 1, 2)))
     for found, expected in zip(
         written(*point), jax.jit(jax.grad(plain, (0, 1, 2)))(*point), strict=True
     ):
@@ -51,7 +50,7 @@ def test_the_written_gradient_equals_jaxs(damped, float64):
 
 
 def test_refitting_the_warp_carries_slopes_over_and_straightens_a_skewed_weight(float64):
-    free = np.log(np.random.default_rng(0).gamma([1.0, 50.0, 3.0], size=(2000, 3)))
+    free = np.log(np.random.default_rng(0).gamma([1.0, 3.0, 50.0], size=(2000, 3)))
     old = Warp.unbent({"p_h": slice(1, 3)}, np.zeros(3))._replace(knees=np.array([1.0, 3.0, 0.0]))
 
     @jax.jit
@@ -62,7 +61,7 @@ def test_refitting_the_warp_carries_slopes_over_and_straightens_a_skewed_weight(
 
         return jax.vmap(lambda x: jax.grad(density)(warp.forward(x)))(free)
 
-    new, positions, carried = old.refitted(free, np.asarray(slopes(old)))
+    new, positions, carried, _ = old.refitted({"p_h": slice(1, 3)}, free, np.asarray(slopes(old)))
     np.testing.assert_allclose(carried, slopes(new), atol=1e-7)
     np.testing.assert_allclose(jax.vmap(new.inverse)(positions)[0], free, atol=1e-9)
 

@@ -37,18 +37,24 @@ def to_unit(weights: jax.Array) -> jax.Array:
     return weights / jax.lax.stop_gradient(weights.max())
 
 
-def partial_moments(cells: Array, inner: jax.Array, terms: int) -> jax.Array:
-    """``[terms, shoes, outer]`` from ``[shoes, outer, inner]``: the slow half of the moments.
+def summed_over_shapes(cells: Array, phi: jax.Array, terms: int) -> jax.Array:
+    """``[terms, shoes, regions]`` from ``[shapes, shoes, regions]``: the slow half of the moments.
 
-    g is a product of two factors, so this is reused for as long as the inner one stays fixed.
+    g is a product of two factors, so this is reused for as long as phi stays fixed.
     """
-    flat = _powers(to_unit(inner), terms) @ cells.reshape(-1, len(inner)).T
-    return flat.reshape(terms, *cells.shape[:2])
+    flat = _powers(to_unit(phi), terms) @ cells.reshape(len(phi), -1)
+    return flat.reshape(terms, *cells.shape[1:])
 
 
-def moments(partial: jax.Array, outer: jax.Array) -> jax.Array:
+def summed_over_regions(cells: Array, w: jax.Array, terms: int) -> jax.Array:
+    """``[terms, shoes, shapes]``, likewise for as long as w stays fixed."""
+    flat = _powers(to_unit(w), terms) @ cells.reshape(-1, len(w)).T
+    return flat.reshape(terms, *cells.shape[:2]).swapaxes(1, 2)
+
+
+def moments(partial: jax.Array, other: jax.Array) -> jax.Array:
     """``[terms, shoes]``, the sum of ``y^k`` over each shoe's cells."""
-    return jnp.einsum("kso,ko->ks", partial, _powers(to_unit(outer), len(partial)))
+    return jnp.einsum("kso,ko->ks", partial, _powers(to_unit(other), len(partial)))
 
 
 def log1p_sums(scale: jax.Array, shoe_moments: jax.Array, cells: Array, y: jax.Array) -> jax.Array:
@@ -73,4 +79,4 @@ def log1p_sums(scale: jax.Array, shoe_moments: jax.Array, cells: Array, y: jax.A
 
 
 def _powers(values: jax.Array, terms: int) -> jax.Array:
-    return jnp.exp(jnp.outer(jnp.arange(1, terms + 1, dtype=values.dtype), jnp.log(values)))
+    return jnp.stack([values**power for power in range(1, terms + 1)])

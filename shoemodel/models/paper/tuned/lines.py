@@ -4,73 +4,18 @@ import jax
 import jax.numpy as jnp
 
 from shoemodel.inference.slices import Terms, slice_step
-from shoemodel.models.paper.assignments import update_z
-from shoemodel.models.paper.likelihood import Latents, Tally, by_shoe, tally_of
+from shoemodel.models.paper.likelihood import Tally, by_shoe
 from shoemodel.models.paper.tuned.exposure import moments
 from shoemodel.models.paper.tuned.posterior import (
     Coordinates,
     Data,
     State,
-    Tuning,
     damping,
     exposures,
     scales,
-    terms_given_z,
-    u_of,
 )
 
-ROUNDS = 4
-WIDTH = 3.0  # in posterior standard deviations
 UNIDENTIFIED_WIDTH = 6.0
-
-
-def move_coordinates(
-    key: jax.Array,
-    state: State,
-    coordinates: Coordinates,
-    tuning: Tuning,
-    partial: jax.Array,
-    data: Data,
-) -> tuple[State, jax.Array]:
-    """Rounds of a Gibbs step on the close accidentals, a slice on q, and one on another coordinate.
-
-    q rests on the few accidentals that share a cell, so it moves only as fast as they regroup.
-    """
-    observed, size = data.observed, len(state.unconstrained)
-    widths = WIDTH * jnp.asarray(tuning.spreads)
-
-    def one_round(state: State, key: jax.Array) -> tuple[State, jax.Array]:
-        z_key, pick_key, slice_key = jax.random.split(key, 3)
-        picks = jax.random.randint(pick_key, (1,), 0, size)
-        z = state.z
-        if "q" in coordinates.priors:
-            picks = jnp.append(picks, coordinates.others.slots["q"].start)
-            parameters = coordinates.parameters(state.unconstrained_w, state.unconstrained)
-            u = u_of(parameters, state.log_v, moments(partial, parameters.shape_weights))
-            z = update_z(z_key, parameters, Latents(u, z), observed, data.close)
-        tally = tally_of(z, observed, len(data.everyone))
-
-        def one_slice(
-            unconstrained: jax.Array, turn: tuple[jax.Array, jax.Array]
-        ) -> tuple[jax.Array, jax.Array]:
-            key, index = turn
-
-            def target(shift: jax.Array) -> Terms:
-                moved = unconstrained.at[index].add(shift)
-                parameters = coordinates.parameters(state.unconstrained_w, moved)
-                shoe_moments = moments(partial, parameters.shape_weights)
-                likelihood = terms_given_z(parameters, state.log_v, shoe_moments, tally, observed)
-                return coordinates.others.unconstrained_log_prob(moved), *likelihood
-
-            shift, failed = slice_step(key, target, widths[index])
-            return unconstrained.at[index].add(shift), failed
-
-        turns = (jax.random.split(slice_key, len(picks)), picks)
-        unconstrained, failed = jax.lax.scan(one_slice, state.unconstrained, turns)
-        return state._replace(unconstrained=unconstrained, z=z), failed.any()
-
-    state, failed = jax.lax.scan(one_round, state, jax.random.split(key, ROUNDS))
-    return state, failed.any()
 
 
 def move_unidentified(
@@ -129,6 +74,7 @@ def move_v(
     parameters = coordinates.parameters(state.unconstrained_w, state.unconstrained)
     shoe_moments = moments(partial, parameters.shape_weights)
     scale = scales(parameters, state.log_v, shoe_moments)
+    counts = jnp.maximum(observed.counts, 1)  # a spare shoe's move is thrown away
 
     def rough_exposure(scale: jax.Array, count: jax.Array, shoe_moments: jax.Array) -> jax.Array:
         if parameters.q is None:
@@ -145,12 +91,12 @@ def move_v(
     def true_over_rough(scale: jax.Array) -> jax.Array:
         true = exposures(parameters, scale, shoe_moments, observed)
         true += by_shoe(damping(parameters, scale, tally, observed), observed)
-        return rough_exposure(scale, jnp.asarray(observed.counts), shoe_moments) - true
+        return rough_exposure(scale, counts, shoe_moments) - true
 
     slice_key, test_key = jax.random.split(key)
     keys = jax.random.split(slice_key, len(scale))
-    shift, failed = jax.vmap(one_shoe)(keys, scale, observed.counts, shoe_moments.T)
+    shift, failed = jax.vmap(one_shoe)(keys, scale, counts, shoe_moments.T)
     old, new = jax.lax.map(true_over_rough, jnp.stack([scale, scale * jnp.exp(shift)]))
     accepted = jnp.log(jax.random.uniform(test_key, scale.shape)) < new - old
-    log_v = state.log_v + jnp.where(accepted, shift, 0.0)
+    log_v = state.log_v + jnp.where(accepted & (observed.counts > 0), shift, 0.0)
     return state._replace(log_v=log_v), failed.any() | jnp.isnan(new - old).any()

@@ -8,11 +8,13 @@ through ``x = u g``::
     prod_a Gamma(q + C) / Gamma(q) * (1 + x)^-q  *  prod_n x(Z_n) / (1 + x(Z_n)) * k(x_n - Z_n)
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from shoemodel.core.intensity import Array
 from shoemodel.core.priors import JointPrior
@@ -21,14 +23,36 @@ from shoemodel.models.paper.assignments import lookup
 from shoemodel.models.paper.likelihood import Parameters, Tally
 from shoemodel.models.paper.observations import Observations
 from shoemodel.models.paper.tuned.exposure import TERMS, log1p_sums, to_unit
+from shoemodel.models.paper.tuned.seating import Pairs
 from shoemodel.models.paper.tuned.warp import Warp
 
 
 class Data(NamedTuple):
-    observed: Observations
-    cells_by_shape: Array  # [shoes, shapes, regions]
-    everyone: Array  # schedules for the Gibbs step
-    close: Array
+    observed: Observations  # padded
+    cells_by_shape: Array  # [shapes, shoes, regions]
+    schedule: Array
+    core: Array  # the places in a window that the Hamiltonian move's force reads one by one
+    close: Array | None  # a schedule within cores, for the Gibbs step in place of the whole one
+    pairs: Pairs
+
+    @classmethod
+    def of(
+        cls,
+        observed: Observations,
+        schedule: Array,
+        core_reach: int,
+        close: Array | None,
+        pairs: Array,
+    ) -> "Data":
+        by_shape = np.ascontiguousarray(np.moveaxis(observed.cells, 2, 0))
+        core = np.flatnonzero(window_distances(observed).max(axis=0) <= core_reach)
+        return cls(observed, by_shape, schedule, core, close, Pairs.of(pairs, observed))
+
+
+def window_distances(observed: Observations) -> np.ndarray:
+    """``[along and across, window]``, from the window's centre."""
+    side = math.isqrt(observed.window_kinds.shape[1])
+    return np.abs(np.indices((side, side)) - side // 2).reshape(2, -1)
 
 
 class State(NamedTuple):
@@ -46,6 +70,15 @@ class Ellipse(NamedTuple):
     tilt: Array
     factor: Array  # of the covariance
     inverse_factor: Array
+    exposed: Array  # [regions], the share of accidentals that each would have if w were flat
+
+
+class Typical(NamedTuple):
+    """Where the rough force is at its best."""
+
+    q: Array
+    phi: Array  # over its largest
+    ring_shares: Array  # [shapes], of the accidentals that arose outside their window's core
 
 
 class Tuning(NamedTuple):
@@ -53,6 +86,7 @@ class Tuning(NamedTuple):
     warp: Warp
     factor: Array  # of the covariance of the warped ``unconstrained``
     ellipse: Ellipse | None
+    typical: Typical
 
 
 @dataclass(frozen=True)
@@ -69,7 +103,9 @@ class Coordinates:
     @property
     def terms(self) -> int:
         """How many moments of g the likelihood needs."""
-        return TERMS if "q" in self.priors else 1
+        if "q" not in self.priors:
+            return 1
+        return TERMS if "log_w" in self.priors and "phi" in self.priors else 2
 
     def parameters(self, unconstrained_w: jax.Array, unconstrained: jax.Array) -> Parameters:
         values = self.others.constrain(unconstrained)
@@ -91,9 +127,12 @@ def exposures(
     parameters: Parameters, scale: jax.Array, shoe_moments: jax.Array, observed: Observations
 ) -> jax.Array:
     """Each shoe's ``q sum log(1 + x)``, or ``sum x`` without scores."""
+    scale, y = jnp.where(observed.counts > 0, scale, 0.0), to_unit(parameters.g[:-1])
     if parameters.q is None:
         return scale * shoe_moments[0]
-    y = to_unit(parameters.g[:-1])
+    if len(shoe_moments) < TERMS:  # without w or phi, the kinds of cell are few
+        cells = observed.cells.reshape(len(scale), -1)
+        return parameters.q * jnp.sum(cells * jnp.log1p(jnp.outer(scale, y)), axis=1)
     return parameters.q * log1p_sums(scale, shoe_moments, observed.cells, y)
 
 
@@ -103,7 +142,14 @@ def damping(
     """Each accidental's ``log(1 + x)`` at its source, or 0 without scores."""
     if parameters.q is None:
         return jnp.zeros(len(observed.shoe))
-    return jnp.log1p(lookup(scale, observed.shoe) * lookup(to_unit(parameters.g), tally.kinds))
+    return jnp.log1p(x_at_source(parameters, scale, tally, observed))
+
+
+def x_at_source(
+    parameters: Parameters, scale: jax.Array, tally: Tally, observed: Observations
+) -> jax.Array:
+    x = lookup(scale, observed.shoe) * lookup(to_unit(parameters.g), tally.kinds)
+    return jnp.where(observed.present, x, 0.0)
 
 
 def terms_given_z(

@@ -6,22 +6,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from shoemodel.core.padding import padded_size
 from shoemodel.core.priors import JointPrior
 from shoemodel.core.sampler import Plan, Record
 from shoemodel.data.shoes import Shoes
-from shoemodel.models.paper.assignments import close_accidentals, packed_shoes, update_z
-from shoemodel.models.paper.likelihood import Latents, tally_of
+from shoemodel.models.paper.likelihood import tally_of
 from shoemodel.models.paper.observations import observe
+from shoemodel.models.paper.schedule import close_pairs, close_schedule, schedule_of
 from shoemodel.models.paper.starts import start_z, unconstrained_start
 from shoemodel.models.paper.tuned import adaptation
-from shoemodel.models.paper.tuned.collapsed import move_collapsed
-from shoemodel.models.paper.tuned.exposure import moments, partial_moments
-from shoemodel.models.paper.tuned.lines import move_coordinates, move_unidentified, move_v
-from shoemodel.models.paper.tuned.posterior import Coordinates, Data, State, Tuning, u_of
+from shoemodel.models.paper.tuned.collapsed import FIRST_STEP, move_collapsed
+from shoemodel.models.paper.tuned.exposure import moments, summed_over_regions
+from shoemodel.models.paper.tuned.lines import move_unidentified, move_v
+from shoemodel.models.paper.tuned.posterior import Coordinates, Data, State, Tuning
+from shoemodel.models.paper.tuned.sharing import move_z_and_q
 from shoemodel.models.paper.tuned.spatial import move_w
 from shoemodel.models.paper.variants import Variant
 
-_FIRST_STEP = 0.2
+_SHOE_STEP, _ACCIDENTAL_STEP = 16, 128
+# Few accidentals leave phi and the kernel too uncertain for a rough ring, and cost little.
+_MOST_WITH_WHOLE_WINDOWS = 2048
+_CORE_REACH = 1
 
 
 @jax.tree_util.register_dataclass
@@ -29,20 +34,28 @@ _FIRST_STEP = 0.2
 class Tuned:
     variant: Variant = field(metadata={"static": True})
     priors: JointPrior
-    plan = Plan(warmup=150, least_draws=500, most_draws=10_000, chunk=25)
+
+    @property
+    def plan(self) -> Plan:
+        # Without phi, a third of real accidentals share a cell, and the kernel follows them slowly.
+        length = 1 if self.variant.has("phi") else 2
+        return Plan(120 * length, 300 * length, 10_000, 25, (0.1, 0.2, 0.35, 0.55, 0.85))
 
     @property
     def coordinates(self) -> Coordinates:
         return Coordinates(self.priors)
 
     def prepare(self, shoes: Shoes) -> Data:
-        observed = observe(shoes, self.variant)
-        return Data(
-            observed,
-            np.ascontiguousarray(np.swapaxes(observed.cells, 1, 2)),
-            packed_shoes(shoes.counts),
-            close_accidentals(shoes, self.variant.reach),
-        )
+        observed, reach = observe(shoes, self.variant), self.variant.reach
+        # There is always a spare shoe, on which the spare accidentals lie.
+        size = padded_size(len(observed.shoe), _ACCIDENTAL_STEP)
+        observed = observed.padded(padded_size(len(shoes) + 1, _SHOE_STEP), size)
+        schedule, pairs = schedule_of(shoes, reach, size), close_pairs(shoes, _CORE_REACH, size)
+        if size <= _MOST_WITH_WHOLE_WINDOWS or reach <= _CORE_REACH:
+            return Data.of(observed, schedule, reach, None, pairs)
+        # Without phi, q falls until a third of accidentals share a cell, and not only close ones.
+        close = close_schedule(shoes, _CORE_REACH, size) if self.variant.has("phi") else None
+        return Data.of(observed, schedule, _CORE_REACH, close, pairs)
 
     def start(self, seed: int, data: Data) -> State:
         rng = np.random.default_rng(seed)
@@ -50,9 +63,9 @@ class Tuned:
         return State(
             unconstrained.pop("log_w", np.zeros(0)),
             np.concatenate([np.ravel(part) for part in unconstrained.values()]),
-            np.log(rng.gamma(data.observed.counts)),
+            np.log(rng.gamma(np.maximum(data.observed.counts, 1))),
             start_z(rng, data.observed),
-            np.log(_FIRST_STEP),
+            np.log(FIRST_STEP),
         )
 
     def first_tuning(self, data: Data) -> Tuning:
@@ -64,30 +77,31 @@ class Tuned:
     def sweep(
         self, key: jax.Array, state: State, tuning: Tuning, data: Data, gain: jax.Array
     ) -> tuple[State, Record]:
-        keys, coordinates, observed = jax.random.split(key, 6), self.coordinates, data.observed
-        tally = tally_of(state.z, observed, len(data.everyone))
-        failures = []
+        keys, coordinates, observed = jax.random.split(key, 5), self.coordinates, data.observed
+        tally = tally_of(state.z, observed, len(data.schedule))
+        failures, bend = [], jnp.zeros(0)
         if tuning.ellipse is not None:
-            state, failed = move_w(keys[0], state, coordinates, tuning.ellipse, tally, data)
+            state, failed, bend = move_w(
+                keys[0], state, coordinates, tuning.ellipse, tally, data, gain
+            )
             failures.append(failed)
         state, failed = move_unidentified(keys[1], state, coordinates)
         failures.append(failed)
 
         # From here on w is fixed, so every move shares these sums over regions.
         parameters = coordinates.parameters(state.unconstrained_w, state.unconstrained)
-        partial = partial_moments(data.cells_by_shape, parameters.w, coordinates.terms)
+        partial = summed_over_regions(data.cells_by_shape, parameters.w, coordinates.terms)
         state, failed = move_v(keys[2], state, coordinates, partial, tally, data)
         failures.append(failed)
-        u = u_of(parameters, state.log_v, moments(partial, parameters.shape_weights))
-        z = update_z(keys[3], parameters, Latents(u, state.z), observed, data.everyone)
-        state, failed = move_coordinates(
-            keys[4], state._replace(z=z), coordinates, tuning, partial, data
-        )
-        failures.append(failed)
-        state, stats, slope = move_collapsed(
-            keys[5], state, coordinates, tuning, partial, data, gain
+        if parameters.q is not None:
+            shoe_moments = moments(partial, parameters.shape_weights)
+            state, failed = move_z_and_q(keys[3], state, coordinates, tuning, shoe_moments, data)
+            failures.append(failed)
+        begun = state.unconstrained
+        state, stats, force = move_collapsed(
+            keys[4], state, coordinates, tuning, partial, data, gain
         )
 
         draw = coordinates.parameters(state.unconstrained_w, state.unconstrained).as_draw()
-        stats["failed"] = jnp.stack(failures).any() | ~jnp.isfinite(slope).all()
-        return state, Record(draw, stats, (state.unconstrained_w, state.unconstrained, slope))
+        stats["failed"] = jnp.stack(failures).any() | ~jnp.isfinite(stats["energy"])
+        return state, Record(draw, stats, (state.unconstrained_w, begun, force, bend))
