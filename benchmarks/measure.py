@@ -25,13 +25,13 @@ class Measurement:
     r_hat: float
 
 
-def measure(shoes: sm.Shoes, **options: object) -> Measurement:
+def measure(shoes: sm.Shoes, model: str = "full", **options: object) -> Measurement:
     began = time.time()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(_measure, shoes, options, began).result()
+        return process.submit(_measure, shoes, model, options, began).result()
 
 
-def _measure(shoes: sm.Shoes, options: dict, began: float) -> Measurement:
+def _measure(shoes: sm.Shoes, model: str, options: dict, began: float) -> Measurement:
     devices = sm.use_cpu_cores()
     import jax
 
@@ -53,7 +53,7 @@ def _measure(shoes: sm.Shoes, options: dict, began: float) -> Measurement:
 
     jax.monitoring.register_event_duration_secs_listener(on_event)
     with mock.patch.object(Chains, "advance", timed):
-        fit = sm.Model().fit(shoes, progress=False, **options)
+        fit = sm.Model(model).fit(shoes, progress=False, **options)
     draws, in_turn = fit.settings["draws"], -(-fit.settings["chains"] // devices)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return Measurement(

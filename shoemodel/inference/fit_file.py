@@ -7,8 +7,9 @@ contents catches damage that HDF5 itself would miss.
 
 The version rises with each variable that an older reader would ignore: the clustered model's
 ``field_sd_trend`` in format 2, and its ``solidity_trend`` and ``lean`` in format 3. Format 4
-adds models of the user's own, format 5 the tread effect, and format 6 the record of the priors and
-the verdict on a reweighted fit. A file states the oldest format that holds it.
+adds models of the user's own, format 5 the tread effect, format 6 the record of the priors and the
+verdict on a reweighted fit, and format 7 the verdict on many short chains. A file states the
+oldest format that holds it.
 """
 
 import hashlib
@@ -29,7 +30,8 @@ from shoemodel.data.files.hashes import hashes_by_name
 from shoemodel.errors import InputError
 from shoemodel.inference.diagnostics import Convergence, Reweighted
 
-FORMAT_VERSION = _WITH_PRIORS = 6
+FORMAT_VERSION = _WITH_SUPERCHAINS = 7
+_WITH_PRIORS = 6
 _WITH_TREAD_EFFECT = 5
 _CHECKED = ("posterior", "constant_data", "count_distribution", "tread_effect", "prior_record")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -60,6 +62,11 @@ def write_fit_file(path: PathLike, specification: dict[str, Any], fields: dict[s
     if fit.prior_record.data_vars or isinstance(fit.convergence, Reweighted):
         version = max(version, _WITH_PRIORS)
         groups["prior_record"] = fit.prior_record
+    verdict = asdict(fit.convergence)
+    if verdict["superchains"]:
+        version = max(version, _WITH_SUPERCHAINS)
+    else:
+        del verdict["superchains"]
     groups = {name: group.drop_encoding() for name, group in groups.items() if group.data_vars}
     attributes = {
         "shoemodel_format": version,
@@ -68,7 +75,7 @@ def write_fit_file(path: PathLike, specification: dict[str, Any], fields: dict[s
         "specification": json.dumps(specification),
         "priors": json.dumps(dict(fit.priors)),
         "settings": json.dumps(dict(fit.settings)),
-        "convergence": json.dumps(asdict(fit.convergence)),
+        "convergence": json.dumps(verdict),
         "credit": fit.credit,
         "checksum": _file_checksum(groups),
     }
