@@ -1,5 +1,6 @@
 from ._version import __version__ as __version__
 from .api import Model as Model
+from .core.disk_cache import use_disk_cache as use_disk_cache
 from .core.intensity import Intensity as Intensity
 from .core.intensity import Sole as Sole
 from .core.kernel import accidental_density as accidental_density

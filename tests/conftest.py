@@ -11,6 +11,7 @@ from hypothesis import settings
 CACHE = Path(__file__).parents[1] / ".pytest_cache" / "compiled"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")
+os.environ["SHOEMODEL_NO_CACHE"] = "1"  # so that no test writes to the user's own
 # Less polish halves the compiling that is left. XLA aborts on a flag that it does not know, so
 # other versions, and with them CI's second environment, compile as they do for users.
 if version("jaxlib").startswith("0.10."):

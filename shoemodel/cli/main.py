@@ -34,6 +34,7 @@ COMMANDS = {
     "plot": "draw shoes, posteriors and scores",
 }
 _THREADED = ("rmp", "case", "align")
+_WITHOUT_JAX = ("import-jesa", "prepare", "align", "treads", "split")
 
 
 def build_parser(chosen: str | None) -> argparse.ArgumentParser:
@@ -53,6 +54,9 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
             command.description = module.__doc__
             module.add_arguments(command)
             command.add_argument("--json", action="store_true", help="print the result as JSON")
+            command.add_argument(
+                "--no-cache", action="store_true", help="keep no compiled code on disk"
+            )
             command.set_defaults(run=module.run)
     return parser
 
@@ -78,6 +82,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         warnings.showwarning = show
         try:
+            if not (args.no_cache or args.command in _WITHOUT_JAX):
+                _use_cache()
             args.run(args)
         except InputError as error:
             return _fail(str(error), 2)
@@ -92,6 +98,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             return _fail("interrupted", 130)
     return 0
+
+
+def _use_cache() -> None:
+    from shoemodel.core.disk_cache import store_in_use, use_disk_cache
+    from shoemodel.core.kept import keep_work_in
+
+    use_disk_cache()
+    keep_work_in(store_in_use())
 
 
 def _fail(message: str, status: int) -> int:

@@ -71,7 +71,6 @@ def run(args: argparse.Namespace) -> None:
     _check_flags(args)
 
     from shoemodel.cli.output import emit, say
-    from shoemodel.evidence.likelihood_ratio import likelihood_ratio
     from shoemodel.evidence.match_probability import SIMULATIONS, match_probability
 
     rule, fits = chosen_rule(args), chosen_fits(args)
@@ -79,6 +78,8 @@ def run(args: argparse.Namespace) -> None:
     _check_print(args, fits, scene_print)
     ratio = None
     if suspect:
+        from shoemodel.evidence.likelihood_ratio import likelihood_ratio
+
         options = {name: getattr(args, name) for name in (*RATES, "shared_error", "count", "seed")}
         ratio = likelihood_ratio(fits, scene_print, suspect, **options)
     asked = ("count", "class_probability", "wear_probability", "method", "seed")

@@ -5,7 +5,6 @@ import os
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from shoemodel.core.precision import Threads
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.files.folders import without_folders
 from shoemodel.data.files.hashes import hashes_by_name
@@ -116,7 +116,7 @@ def case(
         known = prepare_with(Path(impression), Path(shoe_marks), options)
     known = known.with_warnings(_flags(text, for_scene=False) for text in known.warnings)
     size: Any = {"length_mm": options.length_mm} if options.length_mm else {"ppi": options.ppi}
-    with ThreadPoolExecutor(1) as pool:
+    with Threads(1) as pool:
         pool.map(compile_for, fits)  # a failure here comes again where the fit is used
         alignment = align(scene, impression, **size, **placing)
     if alignment.placed and not (alignment.tread_agrees or same_tread):

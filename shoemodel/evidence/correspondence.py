@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from shoemodel.data.frame import Points
 from shoemodel.evidence.placement import Placement, best_placement
@@ -33,6 +32,8 @@ class Correspondence:
     def of(
         cls, rule: Rule, marks: Points, accidentals: Points, cell_mm: Points
     ) -> "Correspondence":
+        from scipy.optimize import linear_sum_assignment  # slow to load, and only for a suspect
+
         own = rule if isinstance(rule, MatchRule) else MatchRule()
         marks_mm, accidentals_mm = marks * cell_mm, accidentals * cell_mm
         slack = (own.slack_mm, own.slack_degrees)

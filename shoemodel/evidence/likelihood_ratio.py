@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from shoemodel.core.precision import Threads
 from shoemodel.data.shoes import Print, as_mask
 from shoemodel.errors import require_integer, require_seed
 from shoemodel.evidence.assumptions import Assumptions
@@ -71,7 +71,7 @@ def likelihood_ratio(
         comparison = Comparison(one, scene_print, accidentals, mask, assumed, seed)
         return _estimate(comparison, suspect, placements)
 
-    with ThreadPoolExecutor() as pool:  # one model samples while another compiles
+    with Threads() as pool:  # one model samples while another compiles
         others = pool.map(under, fits[1:])
         ratios = [under(fits[0]), *others]
     ratios.sort(key=lambda ratio: -math.inf if ratio.log10_lr is None else ratio.log10_lr)

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
+from shoemodel.core.precision import Threads
 from shoemodel.core.intensity import Sole
 from shoemodel.data.shoes import Print
 from shoemodel.errors import InputError, require_integer, require_number, require_seed
@@ -104,7 +104,7 @@ def estimate_again(result: MatchProbability, effort: Effort, **changes: Any) -> 
 
 
 def _under_each(questions: list[MatchProbability], effort: Effort) -> MatchProbability:
-    with ThreadPoolExecutor() as pool:
+    with Threads() as pool:
         # One model samples while another compiles. A thread cannot be interrupted, so plain
         # Monte Carlo, which may run for hours, stays in this one.
         each: Any = pool.map if all(one.method == "importance" for one in questions) else map

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from shoemodel.core.precision import Threads
 from shoemodel.errors import InputError, require_number
 from shoemodel.evidence.match_probability import SKETCH, estimate_again
 from shoemodel.evidence.ratio_result import LikelihoodRatio
@@ -135,5 +135,5 @@ def by_assumption(ratio: LikelihoodRatio) -> list[VariedRatio]:
         divided = None if log10 is None else log10 - math.log10(ratio.placements)
         return VariedRatio(name, value, divided)
 
-    with ThreadPoolExecutor(2) as pool:
+    with Threads(2) as pool:
         return [row for row in pool.map(varied, changes) if row]

@@ -13,7 +13,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 
 from shoemodel.core.counts import CountDistribution
@@ -42,6 +41,8 @@ def equivalent_radius(
     shoes: int = SHOES,
 ) -> float:
     """In millimetres. It never exceeds the radius that holds every placement's discs."""
+    from scipy.optimize import brentq  # slow to load, and most rules have no slack
+
     model = _SimpleModel.of(marks_mm, rule, density, cell_mm, counts)
     least = rule.radius_mm
     most = least + rule.slack_mm + math.radians(rule.slack_degrees) * levers(marks_mm).max()

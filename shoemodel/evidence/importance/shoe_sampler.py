@@ -1,10 +1,10 @@
 """Drawing the other shoe, with a weight, from proposals that favour one event."""
 
 import os
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from shoemodel.core.precision import Threads
 from shoemodel.core.counts import CountDistribution
 from shoemodel.evidence.exact.event import Event
 from shoemodel.evidence.exact.quadrature import Quadrature, Saddles, for_count, for_population
@@ -146,5 +146,5 @@ def _batches(draws: np.ndarray) -> list[np.ndarray]:
     return [draws[start : start + BATCH] for start in range(0, len(draws), BATCH)]
 
 
-def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
+def _threads() -> Threads:
+    return Threads(min(os.cpu_count() or 1, 4))

@@ -3,7 +3,6 @@
 import hashlib
 import re
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from typing import Any
 
@@ -11,6 +10,7 @@ import jinja2
 import numpy as np
 from markupsafe import Markup, escape
 
+from shoemodel.core.precision import Threads
 from shoemodel._version import __version__
 from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
 from shoemodel.errors import InputError
@@ -86,7 +86,7 @@ def _render(result: MatchProbability, ratio: LikelihoodRatio | None, case: Case 
         "version": __version__,
         "libraries": {name: metadata.version(name) for name in ("numpy", "scipy", "jax")},
     }
-    with ThreadPoolExecutor(1) as pool:  # NumPy and JAX leave a core free much of the time
+    with Threads(1) as pool:  # NumPy and JAX leave a core free much of the time
         by_assumption = pool.submit(_by_assumption, ratio) if ratio else None
         if not result.suspect_fails_rule:
             brief = case is not None  # it has the pictures and the ratio to work out too
