@@ -36,7 +36,9 @@ def separate_marks(contact, seed):
 def run(folder, flags, environment=None):
     command = [sys.executable, "-m", "shoemodel", "rmp", "contact.png", "marks.csv", "--json"]
     start = time.perf_counter()
-    done = subprocess.run([*command, *flags], cwd=folder, env=environment, capture_output=True, check=True)
+    done = subprocess.run(
+        [*command, *flags], cwd=folder, env=environment, capture_output=True, check=True
+    )
     return json.loads(done.stdout), time.perf_counter() - start
 
 

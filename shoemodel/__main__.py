@@ -1,3 +1,3 @@
-from shoemodel.cli.main import main
+from shoemodel.cli.main import program
 
-raise SystemExit(main())
+raise SystemExit(program())

@@ -5,6 +5,7 @@ its help. Only the chosen one is imported, and it imports JAX only inside ``run`
 """
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -59,6 +60,19 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
             )
             command.set_defaults(run=module.run)
     return parser
+
+
+def program() -> int:
+    """``main``, in a process that ends with it."""
+    if sys.argv[1:2] not in (["rmp"], ["case"]):
+        return main()
+    # Imports and traces make millions of objects that are never garbage. Searching them as usual,
+    # and once more on exit, would take a good part of these short commands' time.
+    gc.set_threshold(1_000_000, 50, 100)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -11,7 +11,7 @@ import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 from threading import Lock
 from typing import Any, TypeVar
@@ -79,24 +79,32 @@ def kept_jit(function: Callable[..., Any]) -> Callable[..., Any]:
             with lock:
                 if form not in programs:
                     key = f"{function.__module__}.{function.__qualname__} {form}"
-                    programs[form] = _program(key, device, lambda: jitted.lower(family, *arrays))
+                    programs[form] = _program(_shelf, key, partial(function, family), arrays)
         return programs[form](*arrays)
 
     return call
 
 
-def _program(key: str, device: Any, lowered: Callable[[], Any]) -> Any:
-    assert _shelf is not None
+def _program(shelf: _Shelf, key: str, function: Callable[..., Any], arrays: tuple[Any, ...]) -> Any:
+    device = chosen_devices()[0]
+
+    def loaded(stored: tuple[Any, Any, Any]) -> Any:
+        return serialize_executable.deserialize_and_load(*stored, device.client, [device])
+
     try:
         key += _compiler(device)
     except Exception:  # another version of JAX, in which the machine cannot be told
-        return lowered().compile()
+        return jax.jit(function)
     with suppress(Exception):
-        if found := _shelf.found(key):
-            return serialize_executable.deserialize_and_load(*found, device.client, [device])
-    program = lowered().compile()
+        if found := shelf.found(key):
+            return loaded(found)
+    # Code that XLA has read from a cache is written again without its kernels, and fails when run.
+    with shelf.store.bypassed():
+        program = jax.jit(function).lower(*arrays).compile()
     with suppress(Exception):  # not every device can store its code
-        _shelf.keep(key, serialize_executable.serialize(program))
+        stored = serialize_executable.serialize(program)
+        jax.block_until_ready(loaded(stored)(*arrays))
+        shelf.keep(key, stored)
     return program
 
 

@@ -109,7 +109,10 @@ class TreadEffect(Displayed):
         lengths, which = np.unique([*self.lengths, self.length], return_inverse=True)
         points = _checked(seen)
         nearness = np.array([_nearness(points, support.shape, one)[support] for one in lengths])
-        return np.exp(np.append(self.strengths, self.strength)[:, None] * nearness[which])
+        strengths, near = np.append(self.strengths, self.strength), nearness.any(axis=0)
+        factors = np.ones((len(strengths), len(near)))
+        factors[:, near] = np.exp(strengths[:, None] * nearness[:, near][which])
+        return factors
 
     def _facts(self) -> dict[str, str]:
         (low, high), sole_mm = self.interval, DEFAULT_LENGTH_MM

@@ -92,7 +92,7 @@ class Comparison:
         counts = fit.counts if assumed.count is None else assumed.count
         plain = other = average(event, posterior, counts, self.seed, effort)
         if fit.tread_effect is not None and not effort.is_rough:
-            independent = PosteriorOnSole(fit, scene.sole)
+            independent = posterior.anew(tread_effect=False)
             plain = average(event, independent, counts, self.seed, effort._replace(interval=False))
         kind: RatioKind = "estimate" if exact else "lower-bound"
         return Densities(kind, same / LN10, 0.0, other, None, same / LN10 - plain.value)

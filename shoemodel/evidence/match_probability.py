@@ -8,14 +8,13 @@ from typing import Any, Literal
 import numpy as np
 
 from shoemodel.core.precision import Threads
-from shoemodel.core.intensity import Sole
 from shoemodel.data.shoes import Print
 from shoemodel.errors import InputError, require_integer, require_number, require_seed
 from shoemodel.evidence.assumptions import MOST_COUNT
 from shoemodel.evidence.cautions import cautions_about, effective_shoes, raise_warnings
 from shoemodel.evidence.exact.match_event import ALWAYS_EXACT, CrowdedDiscsError, MatchEvent
 from shoemodel.evidence.importance.average import LN10, Average, Effort, average
-from shoemodel.evidence.importance.weights import PosteriorOnSole
+from shoemodel.evidence.importance.weights import PosteriorOnSole, Posteriors
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import RADIUS_LIMITS_MM, MatchRule, Rule
 from shoemodel.evidence.scene import Scene, as_fits
@@ -85,12 +84,14 @@ def match_probability(
         placements=require_integer("placements", placements, 1),
     )
     accidentals = None if suspect is None else suspects_accidentals(suspect, fits[0])
-    result = _under_each([replace(question, fit=one) for one in fits], Effort())
+    result = _under_each([replace(question, fit=one) for one in fits], Effort(), Posteriors())
     raise_warnings(result.warnings, fits)
     return result if accidentals is None else result.against(accidentals)
 
 
-def estimate_again(result: MatchProbability, effort: Effort, **changes: Any) -> MatchProbability:
+def estimate_again(
+    result: MatchProbability, effort: Effort, posteriors: Posteriors | None = None, **changes: Any
+) -> MatchProbability:
     """The same question with another rule or count. It raises no warnings."""
 
     def question(one: MatchProbability) -> MatchProbability:
@@ -100,27 +101,34 @@ def estimate_again(result: MatchProbability, effort: Effort, **changes: Any) -> 
         given = {name: getattr(one, name) for name in asked.split()}
         return MatchProbability(**given | changes, simulations=simulations)
 
-    return _under_each([question(one) for one in result.under_each_fit], effort)
+    questions = [question(one) for one in result.under_each_fit]
+    return _under_each(questions, effort, posteriors or Posteriors())
 
 
-def _under_each(questions: list[MatchProbability], effort: Effort) -> MatchProbability:
+def _under_each(
+    questions: list[MatchProbability], effort: Effort, posteriors: Posteriors
+) -> MatchProbability:
     with Threads() as pool:
         # One model samples while another compiles. A thread cannot be interrupted, so plain
         # Monte Carlo, which may run for hours, stays in this one.
         each: Any = pool.map if all(one.method == "importance" for one in questions) else map
-        others = each(lambda question: _with_and_without(question, effort), questions[1:])
-        results = [_with_and_without(questions[0], effort), *others]
+        others = each(
+            lambda question: _with_and_without(question, effort, posteriors), questions[1:]
+        )
+        results = [_with_and_without(questions[0], effort, posteriors), *others]
     return MatchProbability.most_cautious(map(_at_every_placement, results))
 
 
-def _with_and_without(question: MatchProbability, effort: Effort) -> MatchProbability:
+def _with_and_without(
+    question: MatchProbability, effort: Effort, posteriors: Posteriors
+) -> MatchProbability:
     """The estimate, and unless it is a rough one, the figure without the tread's hot spots."""
-    plain = result = _estimate(question, effort)
+    plain = result = _estimate(question, effort, posteriors)
     if question.fit.tread_effect is not None:
-        if effort.is_rough:
+        if effort.is_rough or result.log10_without_tread_effect is not None:
             return result
         without = replace(question, fit=replace(question.fit, tread_effect=None))
-        plain = _estimate(without, effort._replace(interval=False))
+        plain = _estimate(without, effort._replace(interval=False), Posteriors())
     return replace(result, log10_without_tread_effect=plain.log10_rmp)
 
 
@@ -139,7 +147,9 @@ def _bounded(result: MatchProbability, reason: str) -> MatchProbability:
     return replace(result, kind="upper-bound", reason=joined)
 
 
-def _estimate(question: MatchProbability, effort: Effort) -> MatchProbability:
+def _estimate(
+    question: MatchProbability, effort: Effort, posteriors: Posteriors
+) -> MatchProbability:
     """Fill in the figures of a checked question. Cautions are returned, not raised."""
     rule, count = question.rule, question.count
     standard = rule if type(rule) is MatchRule else None
@@ -162,7 +172,7 @@ def _estimate(question: MatchProbability, effort: Effort) -> MatchProbability:
         return replace(question, kind="impossible", reason=reason, simulations=0)
     if question.method == "importance":
         try:
-            return _by_importance(question, scene, standard, effort)
+            return _by_importance(question, scene, standard, effort, posteriors)
         except CrowdedDiscsError:
             caution = (
                 "The discs overlap too heavily for importance sampling, so shoes were counted."
@@ -172,24 +182,34 @@ def _estimate(question: MatchProbability, effort: Effort) -> MatchProbability:
 
 
 def _by_importance(
-    question: MatchProbability, scene: Scene, rule: MatchRule, effort: Effort
+    question: MatchProbability,
+    scene: Scene,
+    rule: MatchRule,
+    effort: Effort,
+    posteriors: Posteriors,
 ) -> MatchProbability:
     fit, count, seed = question.fit, question.count, question.seed
     counts = fit.counts if count is None else count
-    discs = _without_slack(question, scene, rule, effort)
+    posterior = posteriors.on(fit, scene.sole, scene.marks)
+    discs = _without_slack(question, scene, posterior, rule, effort)
 
-    def on(sole: Sole, effort: Effort) -> tuple[MatchEvent, Average]:
-        posterior = PosteriorOnSole(fit, sole, scene.marks)
+    def on(
+        posterior: PosteriorOnSole, effort: Effort, plain_too: bool
+    ) -> tuple[MatchEvent, Average]:
         fixed = count is not None or posterior.reads_count  # then each sampled shoe has its own
         event = MatchEvent.of(
             scene.marks, scene.cell_mm, discs, count_is_fixed=fixed, leaning=posterior.leaning
         )
-        return event, average(event, posterior, counts, seed, effort)
+        plain_too = plain_too and not event.largest_split  # each may find the discs too crowded
+        return event, average(event, posterior, counts, seed, effort, plain_too)
 
-    event, found = on(scene.sole, effort)
+    # A slack is like another radius without the tread effect, so that figure is found apart.
+    event, found = on(posterior, effort, not (effort.is_rough or rule.has_slack))
+    plain = found.without_tread_effect
     result = replace(
         question,
         log10_rmp=min(found.value, 0.0),
+        log10_without_tread_effect=None if plain is None else min(plain, 0.0),
         log10_rmp_se=found.se,
         log10_draws_se=found.draws_se,
         log10_interval=found.interval and (min(found.interval[0], 0), min(found.interval[1], 0)),
@@ -202,7 +222,7 @@ def _by_importance(
         result = replace(result, effective_shoes=shoes)
     if scene.visible is not None and effort.interval:
         try:
-            bare = on(scene.bare_sole, ROUGH)[1].value
+            bare = on(PosteriorOnSole(fit, scene.bare_sole, scene.marks), ROUGH, False)[1].value
         except CrowdedDiscsError:
             bare = 0.0
         result = replace(result, log10_if_hidden_is_bare=min(bare, 0.0))
@@ -222,12 +242,16 @@ def _by_importance(
 
 
 def _without_slack(
-    question: MatchProbability, scene: Scene, rule: MatchRule, effort: Effort
+    question: MatchProbability,
+    scene: Scene,
+    posterior: PosteriorOnSole,
+    rule: MatchRule,
+    effort: Effort,
 ) -> MatchRule:
     """A rule for a fixed print that is met at least as often."""
     if not rule.has_slack:
         return rule
-    posterior, cell_mm = PosteriorOnSole(question.fit, scene.sole, scene.marks), scene.cell_mm
+    cell_mm = scene.cell_mm
     density = MarkDensity.of(posterior, np.zeros(1), cell_mm)
     density = replace(density, floor=density.floor / 1000)
     counts = question.fit.counts if question.count is None else question.count

@@ -9,6 +9,7 @@ import numpy as np
 
 from shoemodel.core.precision import Threads
 from shoemodel.errors import InputError, require_number
+from shoemodel.evidence.importance.weights import Posteriors
 from shoemodel.evidence.match_probability import SKETCH, estimate_again
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
@@ -77,31 +78,33 @@ def prior_sensitivity(
 
 
 def by_radius(
-    result: MatchProbability, brief: bool = False
+    result: MatchProbability, brief: bool = False, posteriors: Posteriors | None = None
 ) -> list[tuple[float, MatchProbability]]:
     """With all else unchanged. A user's own rule has no radius to change."""
     rule = result.rule
     if type(rule) is not MatchRule:
         return []
     return [
-        (radius, _varied(result, replace(rule, radius_mm=radius), result.count))
+        (radius, _varied(result, replace(rule, radius_mm=radius), result.count, posteriors))
         for radius in sorted({*RADII_MM[:: 2 if brief else 1], rule.radius_mm})
     ]
 
 
 def by_count(
-    result: MatchProbability, brief: bool = False
+    result: MatchProbability, brief: bool = False, posteriors: Posteriors | None = None
 ) -> list[tuple[int | None, MatchProbability]]:
     """With all else unchanged. The last is averaged over the population's counts."""
     usual = COUNTS[1::2] if brief else COUNTS
     counts = sorted({*usual, usual[0] if result.count is None else result.count})
-    return [(count, _varied(result, result.rule, count)) for count in [*counts, None]]
+    return [(count, _varied(result, result.rule, count, posteriors)) for count in [*counts, None]]
 
 
-def _varied(result: MatchProbability, rule: Rule, count: int | None) -> MatchProbability:
+def _varied(
+    result: MatchProbability, rule: Rule, count: int | None, posteriors: Posteriors | None
+) -> MatchProbability:
     if (rule, count) == (result.rule, result.count):
         return result
-    return estimate_again(result, SKETCH, rule=rule, count=count)
+    return estimate_again(result, SKETCH, posteriors, rule=rule, count=count)
 
 
 def by_assumption(ratio: LikelihoodRatio) -> list[VariedRatio]:

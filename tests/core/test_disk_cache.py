@@ -3,7 +3,7 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
-from functools import wraps
+from functools import partial, wraps
 
 import jax
 import jax.numpy as jnp
@@ -54,8 +54,9 @@ def test_even_a_small_program_is_kept_found_again_and_mended(folder):
         return jax.jit(lambda x: 3 * x + 1)(np.float32(2))
 
     assert sm.use_disk_cache() == sm.use_disk_cache() == folder
-    assert run() == 7 and (first := files_in(folder))
-    assert run() == 7 and files_in(folder) == first
+    assert run() == 7
+    first = files_in(folder)
+    assert first and run() == 7 and files_in(folder) == first
     for path in first:
         path.write_bytes(path.read_bytes()[:-9])
     assert run() == 7 and not files_in(folder).items() & first.items()
@@ -140,6 +141,22 @@ def test_kept_code_needs_no_trace_and_serves_only_what_it_was_made_for(folder, m
     assert in_a_new_process(family, three) == (36, True)
     monkeypatch.setattr(kept, "_compiler", lambda _: "another machine's")
     assert in_a_new_process(family, three) == (36, True)
+
+
+def test_code_that_jax_already_holds_is_kept_whole(folder):
+    """So it is after an upgrade that leaves a function as it was."""
+    sm.use_disk_cache()
+    traces, family, values = [], small_fit().family, np.arange(3.0)
+
+    def sines(_, values):
+        traces.append(values)
+        return jnp.sin(values)
+
+    jax.jit(partial(sines, family))(values)
+    kept.keep_work_in(disk_cache.store_in_use())
+    for _ in range(2):
+        assert np.allclose(kept.kept_jit(sines)(family, values), np.sin(values))
+    assert len(traces) == 2
 
 
 def test_no_work_outlives_an_edit_to_the_source(folder, monkeypatch, tmp_path):

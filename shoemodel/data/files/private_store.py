@@ -7,7 +7,9 @@ storing for good once a time stamp is missing.
 import hashlib
 import os
 import re
-from contextlib import suppress
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from shoemodel.data.files.atomic import atomic_file
@@ -30,8 +32,20 @@ class PrivateStore:
         self._path = folder  # JAX reads this name
         self._most_bytes = most_bytes
         self._room = 0
+        self._bypassing: set[int] = set()
+
+    @contextmanager
+    def bypassed(self) -> Iterator[None]:
+        """Meanwhile, this thread finds nothing and stores nothing."""
+        self._bypassing.add(threading.get_ident())
+        try:
+            yield
+        finally:
+            self._bypassing.discard(threading.get_ident())
 
     def get(self, key: str) -> bytes | None:
+        if threading.get_ident() in self._bypassing:
+            return None
         path = self._file(key)
         try:
             with path.open("rb") as file:
@@ -50,7 +64,7 @@ class PrivateStore:
     def put(self, key: str, value: bytes) -> None:
         content = _digest(key, value) + value
         size = max(len(content), _LEAST_BYTES)
-        if size > self._most_bytes:
+        if size > self._most_bytes or threading.get_ident() in self._bypassing:
             return
         with suppress(OSError, InputError):
             if size > self._room:

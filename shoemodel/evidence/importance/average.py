@@ -4,6 +4,7 @@ Given a shoe's cell weights the chance is exact. Everything else is importance s
 estimate is unbiased and its error does not grow as the event gets rarer.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from scipy.special import logsumexp, softmax
 from shoemodel.core.counts import CountDistribution
 from shoemodel.evidence.exact.event import Event
 from shoemodel.evidence.importance.by_draw import LN10, ChancesByDraw
-from shoemodel.evidence.importance.shoe_sampler import ShoeSampler
+from shoemodel.evidence.importance.shoe_sampler import Shoes, ShoeSampler
 from shoemodel.evidence.importance.weights import BATCH, PosteriorOnSole
 
 INTERVAL_PROBABILITY = 0.95
@@ -22,6 +23,7 @@ _ROUND = 16 * BATCH
 _INTERVAL_DRAWS, _INTERVAL_SHOES, _COUNT_DRAWS = 256, 8, 16
 _INTERVAL_NOISE = 0.02  # the relative variance aimed at for each draw's chance
 _EVEN_SHARE = 0.15  # of the shoes go to draws chosen evenly, in case the surrogate misjudges them
+_MILD_EFFECT = np.e  # with a larger factor, proposals tuned to it may not suit shoes without it
 
 
 class Effort(NamedTuple):
@@ -43,6 +45,7 @@ class Average:
     shoes: int  # how many were sampled
     component_shares: np.ndarray  # of the answer, from each component of the counts
     by_draw: ChancesByDraw
+    without_tread_effect: float | None = None
 
 
 def average(
@@ -51,32 +54,52 @@ def average(
     counts: CountDistribution | int,
     seed: int,
     effort: Effort,
+    plain_too: bool = False,
 ) -> Average:
+    """``plain_too`` asks for the figure without the tread effect, if the same shoes can give it."""
+    factors = posterior.factors
+    plain_too = plain_too and factors is not None and factors.max() <= _MILD_EFFECT
     sampler = ShoeSampler(event, posterior, counts, np.random.default_rng(seed), effort.is_rough)
     rough = softmax(sampler.rough_log_chances())
     chosen = (1 - _EVEN_SHARE) * rough + _EVEN_SHARE / posterior.draws
     size = int(np.clip(0 if effort.is_rough else sampler.affordable // 4, 4 * BATCH, _ROUND))
-    log_terms, parts, sampled = np.empty(0), [], np.empty(0, int)
+    rounds, sampled = [], np.empty(0, int)
     while True:
         draws = sampler.rng.choice(posterior.draws, size, p=chosen)
-        scale, components = sampler.sample(draws)
-        scale -= np.log(posterior.draws * chosen[draws])
-        log_terms, sampled = np.append(log_terms, scale), np.append(sampled, draws)
-        parts.append(components * sampler.quadrature.weights)
-        terms = np.exp(log_terms - log_terms.max())[:, None] * np.concatenate(parts)
-        totals = terms.sum(axis=1)
-        se = float(totals.std(ddof=1) / totals.mean() / np.sqrt(len(totals)) / LN10)
-        if se <= effort.log10_se or len(totals) + size > sampler.affordable:
+        rounds.append(sampler.sample(draws, plain_too))
+        sampled = np.append(sampled, draws)
+        odds, weights = posterior.draws * chosen[sampled], sampler.quadrature.weights
+        mean, *plain = (_Mean.of(shoes, odds, weights) for shoes in zip(*rounds, strict=True))
+        precise = all(one.se <= effort.log10_se for one in (mean, *plain))
+        if precise or len(sampled) + size > sampler.affordable:
             break
+    totals = mean.terms.sum(axis=1)
     return Average(
-        value=float(log_terms.max() + np.log(totals.mean())) / LN10,
-        se=se,
+        value=mean.value,
+        se=mean.se,
         draws_se=_batch_means_se(rough),
         interval=_interval(sampler, totals.var() / totals.mean() ** 2) if effort.interval else None,
         shoes=len(totals),
-        component_shares=terms.sum(axis=0) / totals.sum(),
+        component_shares=mean.terms.sum(axis=0) / totals.sum(),
         by_draw=ChancesByDraw(rough, sampled, chosen[sampled], totals),
+        without_tread_effect=plain[0].value if plain else None,
     )
+
+
+class _Mean(NamedTuple):
+    value: float  # in log10, as is its error
+    se: float
+    terms: np.ndarray  # [shoes, components], up to a constant factor
+
+    @classmethod
+    def of(cls, rounds: Sequence[Shoes], odds: np.ndarray, weights: np.ndarray) -> "_Mean":
+        """``odds`` are how much likelier each shoe's draw was than under an even choice."""
+        log_scales, components = map(np.concatenate, zip(*rounds, strict=True))
+        log_terms = log_scales - np.log(odds)
+        terms = np.exp(log_terms - log_terms.max())[:, None] * components * weights
+        totals = terms.sum(axis=1)
+        se = float(totals.std(ddof=1) / totals.mean() / np.sqrt(len(totals)) / LN10)
+        return cls(float(log_terms.max() + np.log(totals.mean())) / LN10, se, terms)
 
 
 def _interval(sampler: ShoeSampler, noise: float) -> tuple[float, float]:
@@ -89,7 +112,7 @@ def _interval(sampler: ShoeSampler, noise: float) -> tuple[float, float]:
     wanted = int(np.clip(np.ceil(noise / _INTERVAL_NOISE), 2, _INTERVAL_SHOES))
     shoes = max(min(_INTERVAL_DRAWS * wanted, sampler.affordable // 2) // draws, 2)
     spaced = np.arange(draws) * sampler.posterior.draws // draws
-    scale, components = sampler.sample(np.repeat(spaced, shoes))
+    scale, components = sampler.sample(np.repeat(spaced, shoes))[0]
     if sampler.count_proposal:
         # One count says little about a draw's other components, so all draws share a profile.
         profile = np.exp(scale - scale.max()) @ components

@@ -16,6 +16,12 @@ _CAUTION = 0.85  # a proposal a little too wide costs little; one too narrow has
 _LEAST_CURVATURE = -0.5
 
 
+def rank_for(marks: int, hasty: bool) -> int:
+    """More directions than this leave the weights' variance as it is, and only cost time."""
+    rank = ROUGH_RANK + 4 * marks if hasty else max(2 * ROUGH_RANK, 8 * marks)
+    return min(-(-rank // _PROBES_AT_ONCE) * _PROBES_AT_ONCE, RANK)  # batches of one shape
+
+
 @dataclass(frozen=True, eq=False)
 class FieldProposal:
     """The event's log chance as a quadratic in the noise of the central field.

@@ -1,31 +1,39 @@
 """Drawing the other shoe, with a weight, from proposals that favour one event."""
 
 import os
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from shoemodel.core.precision import Threads
 from shoemodel.core.counts import CountDistribution
+from shoemodel.core.precision import Threads
 from shoemodel.evidence.exact.event import Event
 from shoemodel.evidence.exact.quadrature import Quadrature, Saddles, for_count, for_population
 from shoemodel.evidence.importance.count_proposal import CountPrior, CountProposal
 from shoemodel.evidence.importance.field_proposal import (
-    RANK,
     ROUGH_RANK,
     FieldPosterior,
     FieldProposal,
+    rank_for,
 )
 from shoemodel.evidence.importance.footprint import Footprint
 from shoemodel.evidence.importance.score_proposal import draw_masses, heavy_cells
 from shoemodel.evidence.importance.surrogate import QuadraticSurrogate
-from shoemodel.evidence.importance.weights import BATCH, PosteriorOnSole
+from shoemodel.evidence.importance.weights import BATCH, PosteriorOnSole, Weights
 
 # Work is counted in array operations, not seconds, so that a seed gives one answer everywhere.
 _WORK = 2.5e9
 _SHOE_WORK, _LINK_WORK = 5e4, 15
-_RANK_A_MARK = 4
 _ALIKE = 0.7  # the sd of the draws' log chances, below which choosing among them hardly pays
 _CIRCLE_RATES = 54  # the most real numbers in one count's quadrature
+
+
+class Shoes(NamedTuple):
+    """Each shoe's weighted chance under each component of the counts, on a scale of its own."""
+
+    log_scales: np.ndarray
+    components: np.ndarray
 
 
 class ShoeSampler:
@@ -64,8 +72,7 @@ class ShoeSampler:
                 if np.linalg.norm(mode - before) < 0.3:
                     break
             mode = given_event.mode(self.surrogate, mode)  # tuning has moved the central count
-            few = ROUGH_RANK + _RANK_A_MARK * len(self.footprint.mark_links)
-            rank = min(few, RANK) if hasty else RANK
+            rank = rank_for(len(self.footprint.mark_links), hasty)
             self.field = given_event.proposal(self.surrogate, mode, rng, rank)
         if isinstance(counts, CountDistribution):
             weights = np.vstack([counts.weights, counts.draw_weights(rng, 100)])
@@ -115,31 +122,40 @@ class ShoeSampler:
         shoes = self.posterior.weights(draws, noise, counts)
         return self.surrogate.log_chance(self.footprint, shoes.cells, shoes.kernel) + log_factor
 
-    def sample(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """One shoe from each draw: a log scale, and its weighted chance under each component."""
+    def sample(self, draws: np.ndarray, plain_too: bool = False) -> list[Shoes]:
+        """One shoe from each draw, and with ``plain_too`` the same without the tread effect."""
         batches = _batches(draws)
         with _threads() as pool:
-            results = list(pool.map(self._sample, batches, self.rng.spawn(len(batches))))
-        scale, components = map(np.concatenate, zip(*results, strict=True))
-        return scale, components
+            one = partial(self._sample, plain_too)
+            results = list(pool.map(one, batches, self.rng.spawn(len(batches))))
+        return [
+            Shoes(*map(np.concatenate, zip(*parts, strict=True)))
+            for parts in zip(*results, strict=True)
+        ]
 
-    def _sample(self, draws: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _sample(self, plain_too: bool, draws: np.ndarray, rng: np.random.Generator) -> list[Shoes]:
         counts, by_component, quadrature = None, np.ones(1), self.quadrature
         if self.count_proposal:
             counts, by_component = self.count_proposal.draw(rng, len(draws))
             quadrature = self.count_proposal.saddles.for_counts(counts)
         noise, log_weight = self.field.draw(rng, self.posterior.gains(draws, counts))
-        cells, kernel, q = self.posterior.weights(draws, noise, counts)
-        if q is None:
-            masses, in_view = self.footprint.mean_masses(cells, kernel)
-        else:
-            masses, in_view, more = draw_masses(
-                rng, self.footprint, self.surrogate, cells, kernel, q
-            )
-            log_weight += more
-        log_chance = self.event.log_chance(masses, in_view, quadrature.rates)
-        scale, components = quadrature.components(log_chance)
-        return scale + log_weight, components * by_component
+
+        def weighed(shoes: Weights) -> Shoes:
+            if shoes.q is None:
+                masses, in_view = self.footprint.mean_masses(shoes.cells, shoes.kernel)
+                of_scores = np.zeros(1)
+            else:
+                masses, in_view, of_scores = draw_masses(
+                    rng, self.footprint, self.surrogate, shoes.cells, shoes.kernel, shoes.q
+                )
+            log_chance = self.event.log_chance(masses, in_view, quadrature.rates)
+            scale, components = quadrature.components(log_chance)
+            return Shoes(scale + log_weight + of_scores, components * by_component)
+
+        shoes = self.posterior.plain_weights(draws, noise, counts)
+        plain = [weighed(shoes)] if plain_too else []
+        self.posterior.add_tread_effect(draws, shoes.cells)
+        return [weighed(shoes), *plain]
 
 
 def _batches(draws: np.ndarray) -> list[np.ndarray]:

@@ -1,6 +1,6 @@
 """A fit's cell weights on one sole, handed from JAX to NumPy in batches."""
 
-from functools import partial
+from copy import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shoemodel.core.family import Family
-from shoemodel.core.intensity import TYPICAL_COUNT, Draw, Field, Intensity, Sole
+from shoemodel.core.intensity import TYPICAL_COUNT, Draw, Field, Sole
+from shoemodel.core.kept import kept_jit
 from shoemodel.core.lean import Leaning
 from shoemodel.core.precision import in_float64
 from shoemodel.inference.fit import Fit
 
 BATCH = 64
 MOST_DRAWS = 4000
+_MOST_REMEMBERED = 2**25  # cell weights, of 8 bytes each
 
 
 class Weights(NamedTuple):
@@ -46,33 +48,73 @@ class PosteriorOnSole:
         }
         self.draws = self.centre = len(next(iter(draws.values())))
         self._cells = np.flatnonzero(fit.support)
-        self._factors = fit.tread_factors(seen)
+        self.factors = fit.tread_factors(seen)
         self._probe = np.random.default_rng(0).standard_normal(fit.support.shape)
-        shapes = _intensity.eval_shape(self.family, self._mean, sole)
-        self.leaning = None if shapes.lean is None else Leaning(sole.contact)
-        self.noise_size = shapes.noise_size
-        self.reads_count = self.family.reads_count(draws)
-        self.centre_on(TYPICAL_COUNT)
+        self.reads_count, self._count = self.family.reads_count(draws), TYPICAL_COUNT
+        self._field, leans, differ = _outline(self.family, self._mean, sole, self._count)
+        self.leaning = Leaning(sole.contact) if leans else None
+        self.noise_size = 0 if self._field is None else self._field.size
+        fits = (self.draws + 1) * len(self._cells) <= _MOST_REMEMBERED
+        self._known: dict[int, Weights] | None = {} if fits and not differ else None
+
+    def anew(self, tread_effect: bool = True) -> "PosteriorOnSole":
+        """A copy that can be centred by itself, and that shares the weights found so far."""
+        other = copy(self)
+        other.factors = self.factors if tread_effect else None
+        other.centre_on(TYPICAL_COUNT)
+        return other
 
     @in_float64
     def centre_on(self, count: int) -> None:
         """Give this count to the central field, and to shoes for which none is stated."""
+        if self.noise_size and count != self._count:
+            self._field = _outline(self.family, self._mean, self._sole, count)[0]
         self._count = count
-        self._field = (
-            _field(self.family, self._mean, self._sole, count) if self.noise_size else None
-        )
 
-    @in_float64
     def weights(
         self, draws: np.ndarray, noise: np.ndarray, counts: np.ndarray | None = None
     ) -> Weights:
         """For at most ``BATCH`` draws, each with its own row of the field's noise and count."""
-        parts = _weights(*self._batch(draws, counts), noise[_padding(draws)], self._cells)
-        found: Weights = jax.tree.map(lambda part: np.asarray(part)[: len(draws)], parts)
-        if self._factors is None:
-            return found
-        rows = np.where(draws == self.centre, -1, draws % (len(self._factors) - 1))
-        return found._replace(cells=found.cells * self._factors[rows])
+        shoes = self.plain_weights(draws, noise, counts)
+        self.add_tread_effect(draws, shoes.cells)
+        return shoes
+
+    @in_float64
+    def plain_weights(
+        self, draws: np.ndarray, noise: np.ndarray, counts: np.ndarray | None = None
+    ) -> Weights:
+        """The same without the tread effect, in arrays of their own."""
+        shoes = _stacked(self._without_fields(draws, counts))
+        if self.noise_size:
+            tilts = _tilts(*self._batch(draws, counts), noise[_padding(draws)], self._cells)
+            np.multiply(shoes.cells, np.asarray(tilts)[: len(draws)], out=shoes.cells)
+        return shoes
+
+    def add_tread_effect(self, draws: np.ndarray, cells: np.ndarray) -> None:
+        """In place."""
+        if self.factors is not None:
+            rows = np.where(draws == self.centre, -1, draws % (len(self.factors) - 1))
+            for shoe, row in zip(cells, rows, strict=True):
+                shoe *= self.factors[row]
+
+    def _without_fields(self, draws: np.ndarray, counts: np.ndarray | None) -> list[Weights]:
+        """Each draw's are found once, since a draw serves many shoes."""
+        known, numbers = self._known, draws.tolist()
+        if known is not None and all(number in known for number in numbers):
+            return [known[number] for number in numbers]
+        cells, kernel, q = jax.device_get(_weights(*self._batch(draws, counts), self._cells))
+        rows = [
+            Weights(cells[row], kernel[row], None if q is None else q[row])
+            for row in range(len(draws))
+        ]
+        if known is not None:
+            whole = (
+                len({number for number in numbers if number not in known}) == BATCH
+            )  # else a view would hold on to more
+            for number, row in zip(numbers, rows, strict=True):
+                if number not in known:
+                    known[number] = row if whole else row._replace(cells=row.cells.copy())
+        return rows
 
     @in_float64
     def gains(self, draws: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
@@ -91,11 +133,24 @@ class PosteriorOnSole:
     @in_float64
     def field(self, noise: np.ndarray) -> np.ndarray:
         """The central draw's field on the support, for each row of noise."""
-        return np.asarray(_forward(self._field, noise, self._cells))
+        return np.asarray(_forward(self.family, self._field, noise, self._cells))
 
     @in_float64
     def field_transposed(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray(_backward(self._field, values, self._cells))
+        return np.asarray(_backward(self.family, self._field, values, self._cells))
+
+
+class Posteriors:
+    """For questions that differ little: each fit's posterior on the sole that it last met."""
+
+    def __init__(self) -> None:
+        self._last: dict[Fit, tuple[tuple[Any, ...], PosteriorOnSole]] = {}
+
+    def on(self, fit: Fit, sole: Sole, seen: np.ndarray) -> PosteriorOnSole:
+        given, last = (sole.contact, sole.visible, seen), self._last.get(fit)
+        if last is None or not all(map(np.array_equal, given, last[0])):
+            last = self._last[fit] = given, PosteriorOnSole(fit, sole, seen)
+        return last[1].anew()
 
 
 def compile_for(fit: Fit) -> None:
@@ -110,27 +165,40 @@ def _padding(draws: np.ndarray) -> np.ndarray:
     return np.arange(BATCH) % len(draws)
 
 
-@partial(jax.jit, static_argnums=0)
-def _weights(
-    family: Family, draws: Draw, counts: jax.Array, sole: Sole, noise: jax.Array, cells: jax.Array
-) -> Weights:
+def _stacked(rows: list[Weights]) -> Weights:
+    cells, kernel, q = zip(*rows, strict=True)
+    return Weights(np.array(cells), np.array(kernel), None if q[0] is None else np.array(q))
+
+
+def _on_support(values: jax.Array, cells: jax.Array) -> jax.Array:
+    return values.ravel().at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@kept_jit
+def _weights(family: Family, draws: Draw, counts: jax.Array, sole: Sole, cells: jax.Array) -> Any:
     def shared(shoe: tuple[Draw, jax.Array]) -> Weights:
         law = family.intensity(shoe[0], sole, shoe[1])
         kernel: Any = jnp.outer(law.kappa_v, law.kappa_h).ravel()
         if law.lean is not None:
             kernel = jnp.concatenate([(1 - law.lean) * kernel, law.lean * kernel])
-        return Weights(law.weights.ravel()[cells], kernel, law.q)
-
-    def own(draw: Draw, noise: jax.Array, count: jax.Array) -> jax.Array:
-        field = family.intensity(draw, sole, count).field
-        return jnp.ones(1) if field is None else jnp.exp(field(noise).ravel()[cells])
+        return Weights(_on_support(law.weights, cells), kernel, law.q)
 
     # On a CPU, look-ups are several times faster in a loop, and matrix products in a batch.
-    weights = jax.lax.map(shared, (draws, counts))
-    return weights._replace(cells=weights.cells * jax.vmap(own)(draws, noise, counts))
+    return jax.lax.map(shared, (draws, counts))
 
 
-@partial(jax.jit, static_argnums=0)
+@kept_jit
+def _tilts(
+    family: Family, draws: Draw, counts: jax.Array, sole: Sole, noise: jax.Array, cells: jax.Array
+) -> jax.Array:
+    def own(draw: Draw, noise: jax.Array, count: jax.Array) -> jax.Array:
+        field: Any = family.intensity(draw, sole, count).field
+        return jnp.exp(_on_support(field(noise), cells))
+
+    return jax.vmap(own)(draws, noise, counts)
+
+
+@kept_jit
 def _gains(
     family: Family, draws: Draw, counts: jax.Array, sole: Sole, central: Field, probe: jax.Array
 ) -> jax.Array:
@@ -146,23 +214,33 @@ def _gains(
     return jnp.where(usual > 0, jax.vmap(own)(draws, counts) / usual, 1.0)
 
 
-@partial(jax.jit, static_argnums=0)
-def _intensity(family: Family, draw: Draw, sole: Sole) -> Intensity:
-    """Never run: ``jit`` only remembers its shapes."""
-    return family.intensity(draw, sole)
+@kept_jit
+def _outline(family: Family, draw: Draw, sole: Sole, count: int) -> tuple[Field | None, bool, bool]:
+    """The field, whether there is a lean, and whether more than the field reads the count."""
+
+    def law(count: jax.Array) -> tuple[Any, Any]:
+        whole = family.intensity(draw, sole, count)
+        return whole.field, whole._replace(field=None)
+
+    counts = jnp.reshape(count, 1)
+    try:  # JAX refuses to leave unbatched what depends on the batch
+        fields, rest = jax.vmap(law, out_axes=(0, None))(counts)
+        differ = False
+    except ValueError:
+        (fields, rest), differ = jax.vmap(law)(counts), True
+    return jax.tree.map(lambda part: part[0], fields), rest.lean is not None, differ
 
 
-@partial(jax.jit, static_argnums=0)
-def _field(family: Family, draw: Draw, sole: Sole, count: int) -> Field | None:
-    return family.intensity(draw, sole, count).field
+def _fields(field: Field, noise: jax.Array, cells: jax.Array) -> jax.Array:
+    return jax.vmap(lambda row: _on_support(field(row), cells))(noise)
 
 
-@jax.jit
-def _forward(field: Field, noise: jax.Array, cells: jax.Array) -> jax.Array:
-    return jax.vmap(lambda row: field(row).ravel()[cells])(noise)
+@kept_jit
+def _forward(_: Family, field: Field, noise: jax.Array, cells: jax.Array) -> jax.Array:
+    return _fields(field, noise, cells)
 
 
-@jax.jit
-def _backward(field: Field, values: jax.Array, cells: jax.Array) -> jax.Array:
+@kept_jit
+def _backward(_: Family, field: Field, values: jax.Array, cells: jax.Array) -> jax.Array:
     origin = jnp.zeros((len(values), field.size))
-    return jax.vjp(lambda noise: _forward(field, noise, cells), origin)[1](values)[0]
+    return jax.vjp(lambda noise: _fields(field, noise, cells), origin)[1](values)[0]

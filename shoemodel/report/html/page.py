@@ -10,13 +10,14 @@ import jinja2
 import numpy as np
 from markupsafe import Markup, escape
 
-from shoemodel.core.precision import Threads
 from shoemodel._version import __version__
+from shoemodel.core.precision import Threads
 from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
 from shoemodel.errors import InputError
 from shoemodel.evidence import sensitivity, wording
 from shoemodel.evidence.assumptions import RATES
 from shoemodel.evidence.case_result import Case
+from shoemodel.evidence.importance.weights import Posteriors
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule
@@ -90,8 +91,9 @@ def _render(result: MatchProbability, ratio: LikelihoodRatio | None, case: Case 
         by_assumption = pool.submit(_by_assumption, ratio) if ratio else None
         if not result.suspect_fails_rule:
             brief = case is not None  # it has the pictures and the ratio to work out too
-            by_radius = sensitivity.by_radius(result, brief)
-            by_count = sensitivity.by_count(result, brief)
+            posteriors = Posteriors()
+            by_radius = sensitivity.by_radius(result, brief, posteriors)
+            by_count = sensitivity.by_count(result, brief, posteriors)
             values |= {
                 "by_radius": by_radius,
                 "by_count": by_count,
