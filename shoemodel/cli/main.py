@@ -69,6 +69,8 @@ def program() -> int:
     # Imports and traces make millions of objects that are never garbage. Searching them as usual,
     # and once more on exit, would take a good part of these short commands' time.
     gc.set_threshold(1_000_000, 50, 100)
+    # A thread of short array operations would wait 5 ms after each, while another imports or draws.
+    sys.setswitchinterval(2e-4)
     try:
         return main()
     finally:

@@ -111,7 +111,9 @@ class TreadEffect(Displayed):
         nearness = np.array([_nearness(points, support.shape, one)[support] for one in lengths])
         strengths, near = np.append(self.strengths, self.strength), nearness.any(axis=0)
         factors = np.ones((len(strengths), len(near)))
-        factors[:, near] = np.exp(strengths[:, None] * nearness[:, near][which])
+        cells, nearness = np.flatnonzero(near), nearness.compress(near, axis=1)
+        for row, strength, length in zip(factors, strengths, which, strict=True):
+            row[cells] = np.exp(strength * nearness[length])
         return factors
 
     def _facts(self) -> dict[str, str]:

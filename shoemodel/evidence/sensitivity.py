@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from importlib import metadata
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from shoemodel.core.kept import kept
 from shoemodel.core.precision import Threads
 from shoemodel.errors import InputError, require_number
 from shoemodel.evidence.importance.weights import Posteriors
@@ -14,6 +16,9 @@ from shoemodel.evidence.match_probability import SKETCH, estimate_again
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule, Rule
+from shoemodel.inference.fit import Fit
+from shoemodel.inference.pareto import Smoothed
+from shoemodel.models.loading import is_shipped
 
 RADII_MM = (1.0, 2.0, 3.0, 4.0, 5.0)
 COUNTS = (10, 20, 50, 100, 200)
@@ -55,8 +60,6 @@ def prior_sensitivity(
         powers: One below 1 makes the priors weaker, and one above 1 stronger.
         priors: Those that the fit was made under, if it asks for them.
     """
-    from shoemodel.inference.reweighting import power_scaled  # NumPyro is slow to load
-
     if not isinstance(result, MatchProbability):
         raise InputError(f"Give a result of match_probability, not a {type(result).__name__}.")
     if not np.iterable(powers):
@@ -65,7 +68,7 @@ def prior_sensitivity(
     if result.by_draw is None or result.log10_rmp is None:
         raise InputError("Only a probability found by importance sampling can be reweighted.")
     rows = []
-    for power, smoothed in zip(powers, power_scaled(result.fit, powers, priors), strict=True):
+    for power, smoothed in zip(powers, _power_scaled(result.fit, powers, priors), strict=True):
         row = VariedPrior(power, None, None, None, smoothed.pareto_k, smoothed.effective_draws)
         if not smoothed.fault:
             change, se = result.by_draw.change(smoothed.weights)
@@ -75,6 +78,20 @@ def prior_sensitivity(
             row = row._replace(log10_rmp=log10, log10_change=change, log10_change_se=se)
         rows.append(row)
     return rows
+
+
+def _power_scaled(fit: Fit, powers: list[float], priors: Any) -> list[Smoothed]:
+    """The weights are the same for every print, so a command finds a shipped fit's only once."""
+
+    def work() -> list[Smoothed]:
+        from shoemodel.inference.reweighting import power_scaled  # NumPyro is slow to load
+
+        return power_scaled(fit, powers, priors)
+
+    if priors is not None or not is_shipped(fit):
+        return work()
+    versions = [metadata.version(name) for name in ("arviz", "jax", "numpy", "numpyro", "scipy")]
+    return kept(f"powers {powers} {dict(fit.source)} {versions}", work)
 
 
 def by_radius(

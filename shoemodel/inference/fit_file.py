@@ -145,7 +145,8 @@ def _file_checksum(groups: dict[str, xr.Dataset]) -> str:
 
 def checksum(datasets: Iterable[xr.Dataset]) -> str:
     digest = hashlib.sha256()
-    for variables in (dataset.data_vars for dataset in datasets):
-        for name in sorted(map(str, variables)):
-            digest.update(name.encode() + variables[name].values.astype("<f8").tobytes())
+    for dataset in datasets:
+        for name in sorted(map(str, dataset.data_vars)):
+            digest.update(name.encode())
+            digest.update(np.ravel(np.asarray(dataset.variables[name].values, "<f8")))
     return digest.hexdigest()

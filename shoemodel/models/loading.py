@@ -4,7 +4,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from shoemodel.core.kept import kept
 from shoemodel.data.files.atomic import PathLike
+from shoemodel.data.files.hashes import file_sha256, hashes_by_name
 from shoemodel.errors import InputError
 from shoemodel.inference.fit import Fit
 from shoemodel.inference.fit_file import read_fit_file
@@ -39,4 +45,15 @@ def shipped_fit(model: str = DEFAULT_MODEL) -> Fit:
             f"No fit of the model {model!r} is shipped; choose from {', '.join(SHIPPED)}, or make "
             "one with `shoemodel fit`."
         )
-    return load_fit(Path(__file__).with_name("fits") / f"jesa-{model}.nc")
+    file = _shipped_file(model)
+    key = f"{file_sha256(file)} {np.__version__} {pd.__version__} {xr.__version__}"
+    specification, fields = kept(f"fit {key}", lambda: read_fit_file(file))  # HDF5 is slow to read
+    return Fit(family=family_named(**specification), **fields)
+
+
+def is_shipped(fit: Fit) -> bool:
+    return fit.model in SHIPPED and fit.source == hashes_by_name([_shipped_file(fit.model)])
+
+
+def _shipped_file(model: str) -> Path:
+    return Path(__file__).with_name("fits") / f"jesa-{model}.nc"

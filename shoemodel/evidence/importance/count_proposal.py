@@ -1,6 +1,7 @@
 """Importance sampling of the other shoe's count, for models whose field depends on it."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import softmax
@@ -12,20 +13,26 @@ _WEIGHT_DRAWS = 32
 _FLATTENING = 0.3
 
 
+@lru_cache(2)
+def _components(counts: CountDistribution) -> np.ndarray:
+    """A report asks about one distribution many times."""
+    return np.exp(counts.log_components(np.arange(counts.most + 1)))
+
+
 @dataclass(frozen=True, eq=False)
 class CountPrior:
     """The population's chance of every count from 0 up."""
 
     components: np.ndarray  # [counts, rungs]
     log_mean: np.ndarray  # [counts]
-    log_draws: np.ndarray  # [draws of the components' weights, counts]
+    draws: np.ndarray  # [draws of the components' weights, counts]
 
     @classmethod
     def of(cls, counts: CountDistribution, rng: np.random.Generator) -> "CountPrior":
-        components = np.exp(counts.log_components(np.arange(counts.most + 1)))
+        components = _components(counts)
         weights = np.vstack([counts.weights, counts.draw_weights(rng, _WEIGHT_DRAWS)])
-        log_chances = np.log(weights @ components + 1e-300)
-        return cls(components.T, log_chances[0], log_chances[1:])
+        chances = weights @ components + 1e-300
+        return cls(components.T, np.log(chances[0]), chances[1:])
 
     @property
     def counts(self) -> np.ndarray:
@@ -49,7 +56,8 @@ class CountProposal:
         log_chance = saddles.rough_log_chances(prior.counts) + log_tilt
         posterior = softmax(prior.log_mean + log_chance)
         flatter = softmax(_FLATTENING * (prior.log_mean + log_chance))
-        others = softmax(prior.log_draws + log_chance, axis=1).mean(axis=0)
+        chance = np.exp(log_chance - log_chance.max())
+        others = chance * ((1 / (prior.draws @ chance)) @ prior.draws) / len(prior.draws)
         typical = int(np.searchsorted(posterior.cumsum(), 0.5))
         return cls(prior, saddles, 0.6 * posterior + 0.15 * flatter + 0.25 * others, typical)
 

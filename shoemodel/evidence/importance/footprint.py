@@ -84,7 +84,17 @@ class Footprint:
 
     def mean_masses(self, weights: np.ndarray, kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same from every support cell's weight, with no scores."""
-        return self.masses(kernel @ self.taps, weights.take(self.near, axis=1), weights @ self.far)
+        return self.masses(
+            kernel @ self.taps, weights.take(self.near, axis=1), sums_over(weights, self.far)
+        )
+
+
+def sums_over(weights: np.ndarray, sets: np.ndarray) -> np.ndarray:
+    """``weights @ sets``, which for so few columns is several times faster one by one."""
+    columns = np.ascontiguousarray(sets.T)
+    return np.column_stack(
+        [weights @ one if one.any() else np.zeros(len(weights)) for one in columns]
+    )
 
 
 def _side_by_side(uniform: np.ndarray, leaning: np.ndarray | None) -> np.ndarray:

@@ -7,7 +7,7 @@ of a cell chosen as in a Polya urn, and an exponential in the total raises every
 
 import numpy as np
 
-from shoemodel.evidence.importance.footprint import Footprint
+from shoemodel.evidence.importance.footprint import Footprint, sums_over
 from shoemodel.evidence.importance.surrogate import QuadraticSurrogate
 
 _MOST_TILT = 0.5  # the weights' variance is finite below 1
@@ -74,7 +74,9 @@ def far_sums(
 
     It has the sum's first three cumulants, and is exact where the weights are equal.
     """
-    squares = cells * cells
-    first, second, third = cells @ far, squares @ far, (squares * cells) @ far
+    first, powers = sums_over(cells, far), cells * cells
+    second = sums_over(powers, far)
+    powers *= cells
+    third = sums_over(powers, far)
     scale = np.divide(third, second, out=np.ones_like(third), where=third > 0)
     return q * np.maximum(first - second / scale, 0), q * second / scale**2, scale

@@ -1,6 +1,7 @@
 """A fit's cell weights on one sole, handed from JAX to NumPy in batches."""
 
 from copy import copy
+from threading import Lock
 from typing import Any, NamedTuple
 
 import jax
@@ -39,9 +40,11 @@ class PosteriorOnSole:
     """
 
     @in_float64
-    def __init__(self, fit: Fit, sole: Sole, seen: ArrayLike | None = None) -> None:
+    def __init__(
+        self, fit: Fit, sole: Sole, seen: ArrayLike | None = None, most: int = MOST_DRAWS
+    ) -> None:
         self.family, self.support, self._sole = fit.family, fit.support, sole
-        draws = fit.parameters(MOST_DRAWS)
+        draws = fit.parameters(most)
         self._mean = {name: values.mean(axis=0) for name, values in draws.items()}
         self._table = {
             name: np.concatenate([draws[name], [mean]]) for name, mean in self._mean.items()
@@ -137,7 +140,9 @@ class PosteriorOnSole:
 
     @in_float64
     def field_transposed(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray(_backward(self.family, self._field, values, self._cells))
+        on_grid = np.zeros((len(values), *self.support.shape))  # XLA is slow to scatter
+        on_grid.reshape(len(values), -1)[:, self._cells] = values
+        return np.asarray(_backward(self.family, self._field, on_grid))
 
 
 class Posteriors:
@@ -145,11 +150,14 @@ class Posteriors:
 
     def __init__(self) -> None:
         self._last: dict[Fit, tuple[tuple[Any, ...], PosteriorOnSole]] = {}
+        self._locks: dict[Fit, Lock] = {}
 
     def on(self, fit: Fit, sole: Sole, seen: np.ndarray) -> PosteriorOnSole:
-        given, last = (sole.contact, sole.visible, seen), self._last.get(fit)
-        if last is None or not all(map(np.array_equal, given, last[0])):
-            last = self._last[fit] = given, PosteriorOnSole(fit, sole, seen)
+        given = (sole.contact, sole.visible, seen)
+        with self._locks.setdefault(fit, Lock()):
+            last = self._last.get(fit)
+            if last is None or not all(map(np.array_equal, given, last[0])):
+                last = self._last[fit] = given, PosteriorOnSole(fit, sole, seen)
         return last[1].anew()
 
 
@@ -231,16 +239,11 @@ def _outline(family: Family, draw: Draw, sole: Sole, count: int) -> tuple[Field 
     return jax.tree.map(lambda part: part[0], fields), rest.lean is not None, differ
 
 
-def _fields(field: Field, noise: jax.Array, cells: jax.Array) -> jax.Array:
+@kept_jit
+def _forward(_: Family, field: Field, noise: jax.Array, cells: jax.Array) -> jax.Array:
     return jax.vmap(lambda row: _on_support(field(row), cells))(noise)
 
 
 @kept_jit
-def _forward(_: Family, field: Field, noise: jax.Array, cells: jax.Array) -> jax.Array:
-    return _fields(field, noise, cells)
-
-
-@kept_jit
-def _backward(_: Family, field: Field, values: jax.Array, cells: jax.Array) -> jax.Array:
-    origin = jnp.zeros((len(values), field.size))
-    return jax.vjp(lambda noise: _fields(field, noise, cells), origin)[1](values)[0]
+def _backward(_: Family, field: Field, values: jax.Array) -> jax.Array:
+    return jax.vjp(jax.vmap(field), jnp.zeros((len(values), field.size)))[1](values)[0]

@@ -21,7 +21,6 @@ from shoemodel.evidence.importance.weights import Posteriors
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule
-from shoemodel.report.html import pictures
 
 _OF_A_PRINT = "Random match probability of a shoeprint's marks"
 _AGAINST_A_SHOE = "A shoeprint's marks against a suspect's shoe"
@@ -87,18 +86,23 @@ def _render(result: MatchProbability, ratio: LikelihoodRatio | None, case: Case 
         "version": __version__,
         "libraries": {name: metadata.version(name) for name in ("numpy", "scipy", "jax")},
     }
-    with Threads(1) as pool:  # NumPy and JAX leave a core free much of the time
+    brief, posteriors = case is not None, Posteriors()  # a case has much else to work out
+    with Threads(2) as pool:  # Matplotlib leaves a core free, and NumPy and JAX often do
         by_assumption = pool.submit(_by_assumption, ratio) if ratio else None
-        if not result.suspect_fails_rule:
-            brief = case is not None  # it has the pictures and the ratio to work out too
-            posteriors = Posteriors()
-            by_radius = sensitivity.by_radius(result, brief, posteriors)
-            by_count = sensitivity.by_count(result, brief, posteriors)
+        if values["has_probability"]:
+            tables = [
+                pool.submit(table, result, brief, posteriors)
+                for table in (sensitivity.by_radius, sensitivity.by_count)
+            ]
+        from shoemodel.report.html import pictures  # slow to load, so the tables start first
+
+        if values["has_probability"]:
+            values["by_prior"] = _by_prior(result)
+            values["print_picture"] = pictures.print_picture(result)
+            by_radius, by_count = (table.result() for table in tables)
             values |= {
                 "by_radius": by_radius,
                 "by_count": by_count,
-                "by_prior": _by_prior(result),
-                "print_picture": pictures.print_picture(result),
                 "sensitivity_picture": pictures.sensitivity_picture(result, by_radius, by_count),
             }
         values["by_assumption"] = by_assumption and by_assumption.result()
@@ -109,6 +113,8 @@ def _render(result: MatchProbability, ratio: LikelihoodRatio | None, case: Case 
 
 
 def _about_case(case: Case) -> dict[str, Any]:
+    from shoemodel.report.html import pictures
+
     # Landmarks are in their file, or in case.json.
     options = {name: value for name, value in case.options.items() if name != "landmarks"}
     overlay = pictures.png_url(case.alignment.overlay)

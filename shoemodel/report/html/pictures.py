@@ -129,11 +129,16 @@ def _draw_trend(
     low, high = ax.get_ylim()
     ax.set_ylim(np.floor(low), min(np.ceil(high), 0.1))
     ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda power, _: f"$10^{{{power + 0:g}}}$"))
+    ax.yaxis.set_major_formatter(FuncFormatter(_power_of_ten))
     canvas.open_frame(ax)
+
+
+def _power_of_ten(power: float, _: object) -> str:
+    """In plain characters, since Matplotlib takes long to start on mathematics."""
+    return "10" + f"{power + 0:g}".translate(str.maketrans("-.0123456789", "⁻˙⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
 def _data_url(figure: Figure) -> str:
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=170, bbox_inches="tight", metadata={"Software": None})
+    figure.savefig(image, format="png", dpi=170, metadata={"Software": None})
     return png_url(image.getvalue())
