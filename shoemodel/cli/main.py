@@ -66,8 +66,8 @@ def program() -> int:
     """``main``, in a process that ends with it."""
     if sys.argv[1:2] not in (["rmp"], ["case"]):
         return main()
-    # Imports and traces make millions of objects that are never garbage. Searching them as usual,
-    # and once more on exit, would take a good part of these short commands' time.
+    # Imports make millions of objects that are never garbage. Searching them as usual would take
+    # a good part of these short commands' time, and so would taking them apart on exit.
     gc.set_threshold(1_000_000, 50, 100)
     # A thread of short array operations would wait 5 ms after each, while another imports or draws.
     sys.setswitchinterval(2e-4)

@@ -43,5 +43,7 @@ def values_at(mask: Mask, points: Points, pad: int = 0) -> Mask:
 def within_reach(support: Mask, points: Points, reach: int) -> Mask:
     """Whether each point lies at most ``reach`` cells from the support, along both axes."""
     side = 2 * reach + 1
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(support, 2 * reach), (side, side))
-    return values_at(np.asarray(windows.any(axis=(2, 3))), points, pad=reach)
+    near = np.pad(support, 2 * reach)
+    for _ in "yx":  # one axis at a time, which is many times faster than by windows
+        near = np.any([near[step : len(near) - side + 1 + step] for step in range(side)], axis=0).T
+    return values_at(near, points, pad=reach)

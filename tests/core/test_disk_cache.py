@@ -51,7 +51,7 @@ def files_in(folder):
 
 def test_even_a_small_program_is_kept_found_again_and_mended(folder):
     def run():
-        return jax.jit(lambda x: 3 * x + 1)(np.float32(2))
+        return float(jax.jit(lambda x: 3 * x + 1)(np.float32(2)))
 
     assert sm.use_disk_cache() == sm.use_disk_cache() == folder
     assert run() == 7
@@ -74,7 +74,7 @@ def test_where_it_goes(folder, monkeypatch, tmp_path):
 def test_an_unusable_folder_gives_one_warning(folder):
     folder.write_text("not a folder")
     with pytest.warns(sm.ShoemodelWarning, match="SHOEMODEL_CACHE_DIR") as caught:
-        assert sm.use_disk_cache() is None and jax.jit(lambda x: 5 * x)(1) == 5
+        assert sm.use_disk_cache() is None and jax.jit(lambda x: 5 * x)(1).item() == 5
     assert len(caught) == 1 and jax.config.jax_compilation_cache_dir is None
 
 
@@ -87,7 +87,7 @@ def files(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("files")
 def test_only_a_command_turns_it_on_and_a_flag_or_a_variable_stops_that(folder, monkeypatch):
-    sm.match_probability(sm.load_fit("fit.nc"), sm.load_print("contact.png", "marks.csv"), count=5)
+    sm.match_probability(sm.load_fit("fit.nc"), small_print([(5.5, 4.2)]), count=5)
     assert main([*RMP, "--no-cache"]) == 0
     monkeypatch.setenv("SHOEMODEL_NO_CACHE", "1")
     assert main(RMP) == 0 and not folder.exists()

@@ -8,7 +8,7 @@ import pytest
 import shoemodel as sm
 from shoemodel.core.tread_effect import TreadEffect
 from shoemodel.evidence.unknowns.density import FLOOR
-from tests.evidence.cases import uniform_fit
+from tests.evidence.cases import counted_fit, small_fit, small_print, uniform_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning")
 
@@ -32,9 +32,21 @@ def test_the_match_probability_conditions_on_the_prints_marks():
         sm.match_probability(fit, PRINT, sm.MatchRule(1.0), count=2) for fit in (PLAIN, SHARED)
     )
     assert shared.log10_rmp - without.log10_rmp == pytest.approx(2 * log10_raised(2), abs=0.01)
-    assert shared.to_dict()["log10_without_tread_effect"] == without.log10_rmp
+    assert shared.to_dict()["log10_without_tread_effect"] == pytest.approx(without.log10_rmp)
     assert without.log10_without_tread_effect == without.log10_rmp
     assert "not allowed for" in str(without) and "without them" in str(shared)
+
+
+@pytest.mark.parametrize("fit", [small_fit(), counted_fit()], ids=["scores", "field"])
+@pytest.mark.parametrize("strengths", [(0.4, 0.9), (0.4, 3.0)], ids=["same shoes", "others"])
+def test_the_figure_without_the_effect_is_that_of_a_fit_without_it(fit, strengths):
+    carrying = replace(fit, tread_effect=TreadEffect(strengths, [0.05, 0.1]))
+    scene_print = small_print([(5.5, 4.2), (2.6, 10.4), (9.2, 15.9)])
+    without, shared = (sm.match_probability(one, scene_print) for one in (fit, carrying))
+    # Sampling goes on until either figure's error is at most 0.015.
+    tolerance = 4 * np.hypot(without.log10_rmp_se, 0.015)
+    assert abs(shared.log10_without_tread_effect - without.log10_rmp) < tolerance
+    assert shared.log10_rmp - without.log10_rmp > 2 * tolerance
 
 
 def test_plain_monte_carlo_conditions_on_them_too():

@@ -1,6 +1,7 @@
 """A match under a ``MatchRule``, as an event that can be averaged over shoes."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -56,7 +57,9 @@ class MatchEvent:
         while waiting:
             group = waiting.pop()
             allowed = min(_CLUSTER_COST, _PRINT_COST * len(group) / max(crowded, 1))
-            compiled = _compile(marks[group], cell_mm, rule, allowed, parts)
+            compiled = _compile(
+                tuple(map(tuple, marks[group])), tuple(cell_mm), rule, allowed, parts
+            )
             if compiled is None:
                 largest_split = max(largest_split, len(group))
                 for half in _halves(group, marks * cell_mm):
@@ -105,8 +108,13 @@ class MatchEvent:
             return (log_scale + np.log(total)).reshape(len(masses), -1)
 
 
+@lru_cache(64)  # a report asks about the same discs with many counts
 def _compile(
-    marks: Points, cell_mm: Points, rule: MatchRule, allowed: float, parts: int = 1
+    marks: tuple[tuple[float, ...], ...],
+    cell_mm: tuple[float, ...],
+    rule: MatchRule,
+    allowed: float,
+    parts: int = 1,
 ) -> tuple[Pieces, np.ndarray, np.ndarray, Pairing] | None:
     """With each side of a cell cut into ``parts``."""
     if len(marks) > _LARGEST_TRIED:
@@ -114,7 +122,7 @@ def _compile(
     # Whole cells show far sooner that a cluster costs too much.
     if parts > 1 and len(marks) > ALWAYS_EXACT and not _compile(marks, cell_mm, rule, allowed):
         return None
-    pieces = disc_pieces(marks * parts, rule.radius_mm, cell_mm / parts)
+    pieces = disc_pieces(np.array(marks) * parts, rule.radius_mm, np.array(cell_mm) / parts)
     regions, region = np.unique(pieces.discs, axis=0, return_inverse=True)
     most_cost = np.inf if len(marks) <= ALWAYS_EXACT else allowed
     pairing = Pairing.compile(regions, rule.missing, most_cost)

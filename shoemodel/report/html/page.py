@@ -2,7 +2,8 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from importlib import metadata
 from typing import Any
 
@@ -90,16 +91,19 @@ def _render(result: MatchProbability, ratio: LikelihoodRatio | None, case: Case 
     with Threads(2) as pool:  # Matplotlib leaves a core free, and NumPy and JAX often do
         by_assumption = pool.submit(_by_assumption, ratio) if ratio else None
         if values["has_probability"]:
-            tables = [
-                pool.submit(table, result, brief, posteriors)
+            tables: list[Callable[[], Any]] = [
+                partial(table, result, brief, posteriors)
                 for table in (sensitivity.by_radius, sensitivity.by_count)
             ]
+            # A thread cannot be interrupted, so plain Monte Carlo stays in this one.
+            if all(one.method == "importance" for one in result.under_each_fit):
+                tables = [pool.submit(table).result for table in tables]
         from shoemodel.report.html import pictures  # slow to load, so the tables start first
 
         if values["has_probability"]:
             values["by_prior"] = _by_prior(result)
             values["print_picture"] = pictures.print_picture(result)
-            by_radius, by_count = (table.result() for table in tables)
+            by_radius, by_count = (table() for table in tables)
             values |= {
                 "by_radius": by_radius,
                 "by_count": by_count,

@@ -29,7 +29,9 @@ _LABEL_CELLS = 6.0
 
 def print_picture(result: MatchProbability) -> str:
     """The print, and its numbered marks with their discs over the predicted density."""
-    figure = Figure(figsize=(7.4, 5.9), layout="constrained")
+    figure = Figure(figsize=(7.4, 5.9))
+    # Stated margins spare Matplotlib a trial drawing.
+    figure.subplots_adjust(left=0.08, right=0.89, bottom=0.08, top=0.95, wspace=0.3)
     left, right = figure.subplots(1, 2)
     scene_print = result.scene_print
     plots.sole(scene_print, np.empty((0, 2)), ax=left)
@@ -74,7 +76,8 @@ def sensitivity_picture(
 ) -> str:
     panels = [("match radius (mm)", by_radius), ("accidentals on the other shoe", by_count)]
     panels = [(label, rows) for label, rows in panels if rows]
-    figure = Figure(figsize=(7.4, 2.3), layout="constrained")
+    figure = Figure(figsize=(7.4, 2.3))
+    figure.subplots_adjust(left=0.11, right=0.98, bottom=0.21, top=0.95, wspace=0.22)
     axes = figure.subplots(1, len(panels), squeeze=False)[0]
     for ax, (label, rows) in zip(axes, panels, strict=True):
         _draw_trend(ax, rows, result)
