@@ -48,7 +48,7 @@ _shelf: _Shelf | None = None
 
 def keep_work_in(store: PrivateStore | None) -> None:
     global _shelf
-    _shelf = store and _Shelf(store, _source_hash())
+    _shelf = None if store is None else _Shelf(store, _source_hash())
 
 
 def kept(key: str, work: Callable[[], Result]) -> Result:

@@ -44,7 +44,7 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 class Threads(ThreadPoolExecutor):
     """Threads that compute on the caller's device and in its precision, which JAX's own forget."""
 
-    def submit(self, function: Callable[..., Result], /, *args: Any, **kwargs: Any) -> Future:  # type: ignore[override]
+    def submit(self, function: Callable[..., Result], /, *args: Any, **kwargs: Any) -> Future:
         float64, device = jax.enable_x64.value, jax.default_device.value
 
         def call() -> Result:

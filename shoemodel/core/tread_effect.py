@@ -110,7 +110,7 @@ class TreadEffect(Displayed):
         points = _checked(seen)
         nearness = np.array([_nearness(points, support.shape, one)[support] for one in lengths])
         strengths, near = np.append(self.strengths, self.strength), nearness.any(axis=0)
-        factors = np.ones((len(strengths), len(near)))
+        factors = np.ones((len(strengths), nearness.shape[1]))
         cells, nearness = np.flatnonzero(near), nearness.compress(near, axis=1)
         for row, strength, length in zip(factors, strengths, which, strict=True):
             row[cells] = np.exp(strength * nearness[length])

@@ -148,5 +148,5 @@ def checksum(datasets: Iterable[xr.Dataset]) -> str:
     for dataset in datasets:
         for name in sorted(map(str, dataset.data_vars)):
             digest.update(name.encode())
-            digest.update(np.ravel(np.asarray(dataset.variables[name].values, "<f8")))
+            digest.update(np.ravel(np.asarray(dataset.variables[name].values, "<f8")).data)
     return digest.hexdigest()

@@ -153,7 +153,7 @@ class Posteriors:
         self._locks: dict[Fit, Lock] = {}
 
     def on(self, fit: Fit, sole: Sole, seen: np.ndarray) -> PosteriorOnSole:
-        given = (sole.contact, sole.visible, seen)
+        given: tuple[Any, ...] = (sole.contact, sole.visible, seen)
         with self._locks.setdefault(fit, Lock()):
             last = self._last.get(fit)
             if last is None or not all(map(np.array_equal, given, last[0])):
@@ -178,7 +178,7 @@ def _stacked(rows: list[Weights]) -> Weights:
     return Weights(np.array(cells), np.array(kernel), None if q[0] is None else np.array(q))
 
 
-def _on_support(values: jax.Array, cells: jax.Array) -> jax.Array:
+def _on_support(values: jax.Array, cells: jax.Array) -> Any:
     return values.ravel().at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
