@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gammaln, xlogy
+from scipy.special import gammaln
 
 from shoemodel.errors import InputError
 
@@ -116,11 +116,14 @@ class CountDistribution:
         # Components start at 1, so that a shoe is empty only if empty shoes were examined.
         counts = np.asarray(counts, float)
         extra, mean = np.maximum(counts - 1, 0), self.rungs[1:, None] - 1
+        powers = np.zeros((len(mean), len(extra)))
+        with np.errstate(divide="ignore"):  # as ``xlogy``, but with one log for each rung
+            np.multiply(extra, np.log(mean / (mean + COMPONENT_SHAPE)), out=powers, where=extra > 0)
         log_pmf = (
             gammaln(extra + COMPONENT_SHAPE)
             - gammaln(COMPONENT_SHAPE)
             - gammaln(extra + 1)
-            + xlogy(extra, mean / (mean + COMPONENT_SHAPE))
+            + powers
             - COMPONENT_SHAPE * np.log1p(mean / COMPONENT_SHAPE)
         )
         empty = counts == 0

@@ -148,13 +148,20 @@ def test_a_field_agrees_with_quadrature_far_beyond_simulation():
 @pytest.mark.parametrize("count", [None, 40])
 def test_it_agrees_with_simulated_shoes(fit, count):
     shoes = list(cases.simulated_shoes(fit, 12_000, count, np.random.default_rng(1)))
+    points, owners = np.vstack(shoes) * CELL_MM, np.repeat(range(12_000), list(map(len, shoes)))
     for marks, rule in [
         (APART, sm.MatchRule()),
         (EDGE, sm.MatchRule(4.0)),
         (CLUSTER, sm.MatchRule(4.0)),
         (CLUSTER + APART, sm.MatchRule(3.0, missing=2)),
     ]:
-        hits = sum(rule(marks * CELL_MM, shoe * CELL_MM) for shoe in shoes)
+        # Only a shoe that comes near enough marks can match, and the rule is slow to ask.
+        reached = sum(
+            np.bincount(owners[row], minlength=len(shoes)) > 0
+            for row in rule.near(marks * CELL_MM, points)
+        )
+        possible = np.flatnonzero(reached >= len(marks) - rule.missing)
+        hits = sum(rule(marks * CELL_MM, shoes[one] * CELL_MM) for one in possible)
         result = sm.match_probability(fit, small_print(marks), rule, count=count)
         assert hits > 40 and result.kind == "estimate"
         assert agrees(result, np.log10(hits / len(shoes)), hits**-0.5 / np.log(10))
