@@ -5,6 +5,7 @@ its help. Only the chosen one is imported, and it imports JAX only inside ``run`
 """
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -34,6 +35,7 @@ COMMANDS = {
     "plot": "draw shoes, posteriors and scores",
 }
 _THREADED = ("rmp", "case", "align")
+_WITHOUT_JAX = ("import-jesa", "prepare", "align", "treads", "split")
 
 
 def build_parser(chosen: str | None) -> argparse.ArgumentParser:
@@ -53,8 +55,26 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
             command.description = module.__doc__
             module.add_arguments(command)
             command.add_argument("--json", action="store_true", help="print the result as JSON")
+            command.add_argument(
+                "--no-cache", action="store_true", help="keep no compiled code on disk"
+            )
             command.set_defaults(run=module.run)
     return parser
+
+
+def program() -> int:
+    """``main``, in a process that ends with it."""
+    if sys.argv[1:2] not in (["rmp"], ["case"]):
+        return main()
+    # Imports make millions of objects that are never garbage. Searching them as usual would take
+    # a good part of these short commands' time, and so would taking them apart on exit.
+    gc.set_threshold(1_000_000, 50, 100)
+    # A thread of short array operations would wait 5 ms after each, while another imports or draws.
+    sys.setswitchinterval(2e-4)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -78,6 +98,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         warnings.showwarning = show
         try:
+            if not (args.no_cache or args.command in _WITHOUT_JAX):
+                _use_cache()
             args.run(args)
         except InputError as error:
             return _fail(str(error), 2)
@@ -92,6 +114,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             return _fail("interrupted", 130)
     return 0
+
+
+def _use_cache() -> None:
+    from shoemodel.core.disk_cache import store_in_use, use_disk_cache
+    from shoemodel.core.kept import keep_work_in
+
+    use_disk_cache()
+    keep_work_in(store_in_use())
 
 
 def _fail(message: str, status: int) -> int:

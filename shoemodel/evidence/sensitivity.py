@@ -2,17 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from importlib import metadata
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from shoemodel.core.kept import kept
+from shoemodel.core.precision import Threads
 from shoemodel.errors import InputError, require_number
+from shoemodel.evidence.importance.weights import Posteriors
 from shoemodel.evidence.match_probability import SKETCH, estimate_again
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule, Rule
+from shoemodel.inference.fit import Fit
+from shoemodel.inference.pareto import Smoothed
+from shoemodel.models.loading import is_shipped
 
 RADII_MM = (1.0, 2.0, 3.0, 4.0, 5.0)
 COUNTS = (10, 20, 50, 100, 200)
@@ -54,8 +60,6 @@ def prior_sensitivity(
         powers: One below 1 makes the priors weaker, and one above 1 stronger.
         priors: Those that the fit was made under, if it asks for them.
     """
-    from shoemodel.inference.reweighting import power_scaled  # NumPyro is slow to load
-
     if not isinstance(result, MatchProbability):
         raise InputError(f"Give a result of match_probability, not a {type(result).__name__}.")
     if not np.iterable(powers):
@@ -64,7 +68,7 @@ def prior_sensitivity(
     if result.by_draw is None or result.log10_rmp is None:
         raise InputError("Only a probability found by importance sampling can be reweighted.")
     rows = []
-    for power, smoothed in zip(powers, power_scaled(result.fit, powers, priors), strict=True):
+    for power, smoothed in zip(powers, _power_scaled(result.fit, powers, priors), strict=True):
         row = VariedPrior(power, None, None, None, smoothed.pareto_k, smoothed.effective_draws)
         if not smoothed.fault:
             change, se = result.by_draw.change(smoothed.weights)
@@ -76,32 +80,48 @@ def prior_sensitivity(
     return rows
 
 
+def _power_scaled(fit: Fit, powers: list[float], priors: Any) -> list[Smoothed]:
+    """The weights are the same for every print, so a command finds a shipped fit's only once."""
+
+    def work() -> list[Smoothed]:
+        from shoemodel.inference.reweighting import power_scaled  # NumPyro is slow to load
+
+        return power_scaled(fit, powers, priors)
+
+    if priors is not None or not is_shipped(fit):
+        return work()
+    versions = [metadata.version(name) for name in ("arviz", "jax", "numpy", "numpyro", "scipy")]
+    return kept(f"powers {powers} {dict(fit.source)} {versions}", work)
+
+
 def by_radius(
-    result: MatchProbability, brief: bool = False
+    result: MatchProbability, brief: bool = False, posteriors: Posteriors | None = None
 ) -> list[tuple[float, MatchProbability]]:
     """With all else unchanged. A user's own rule has no radius to change."""
     rule = result.rule
     if type(rule) is not MatchRule:
         return []
     return [
-        (radius, _varied(result, replace(rule, radius_mm=radius), result.count))
+        (radius, _varied(result, replace(rule, radius_mm=radius), result.count, posteriors))
         for radius in sorted({*RADII_MM[:: 2 if brief else 1], rule.radius_mm})
     ]
 
 
 def by_count(
-    result: MatchProbability, brief: bool = False
+    result: MatchProbability, brief: bool = False, posteriors: Posteriors | None = None
 ) -> list[tuple[int | None, MatchProbability]]:
     """With all else unchanged. The last is averaged over the population's counts."""
     usual = COUNTS[1::2] if brief else COUNTS
     counts = sorted({*usual, usual[0] if result.count is None else result.count})
-    return [(count, _varied(result, result.rule, count)) for count in [*counts, None]]
+    return [(count, _varied(result, result.rule, count, posteriors)) for count in [*counts, None]]
 
 
-def _varied(result: MatchProbability, rule: Rule, count: int | None) -> MatchProbability:
+def _varied(
+    result: MatchProbability, rule: Rule, count: int | None, posteriors: Posteriors | None
+) -> MatchProbability:
     if (rule, count) == (result.rule, result.count):
         return result
-    return estimate_again(result, SKETCH, rule=rule, count=count)
+    return estimate_again(result, SKETCH, posteriors, rule=rule, count=count)
 
 
 def by_assumption(ratio: LikelihoodRatio) -> list[VariedRatio]:
@@ -135,5 +155,5 @@ def by_assumption(ratio: LikelihoodRatio) -> list[VariedRatio]:
         divided = None if log10 is None else log10 - math.log10(ratio.placements)
         return VariedRatio(name, value, divided)
 
-    with ThreadPoolExecutor(2) as pool:
+    with Threads(2) as pool:
         return [row for row in pool.map(varied, changes) if row]

@@ -2,8 +2,8 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from functools import partial
 from importlib import metadata
 from typing import Any
 
@@ -12,15 +12,16 @@ import numpy as np
 from markupsafe import Markup, escape
 
 from shoemodel._version import __version__
+from shoemodel.core.precision import Threads
 from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
 from shoemodel.errors import InputError
 from shoemodel.evidence import sensitivity, wording
 from shoemodel.evidence.assumptions import RATES
 from shoemodel.evidence.case_result import Case
+from shoemodel.evidence.importance.weights import Posteriors
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule
-from shoemodel.report.html import pictures
 
 _OF_A_PRINT = "Random match probability of a shoeprint's marks"
 _AGAINST_A_SHOE = "A shoeprint's marks against a suspect's shoe"
@@ -86,17 +87,26 @@ def _render(result: MatchProbability, ratio: LikelihoodRatio | None, case: Case 
         "version": __version__,
         "libraries": {name: metadata.version(name) for name in ("numpy", "scipy", "jax")},
     }
-    with ThreadPoolExecutor(1) as pool:  # NumPy and JAX leave a core free much of the time
+    brief, posteriors = case is not None, Posteriors()  # a case has much else to work out
+    with Threads(2) as pool:  # Matplotlib leaves a core free, and NumPy and JAX often do
         by_assumption = pool.submit(_by_assumption, ratio) if ratio else None
-        if not result.suspect_fails_rule:
-            brief = case is not None  # it has the pictures and the ratio to work out too
-            by_radius = sensitivity.by_radius(result, brief)
-            by_count = sensitivity.by_count(result, brief)
+        if values["has_probability"]:
+            tables: list[Callable[[], Any]] = [
+                partial(table, result, brief, posteriors)
+                for table in (sensitivity.by_radius, sensitivity.by_count)
+            ]
+            # A thread cannot be interrupted, so plain Monte Carlo stays in this one.
+            if all(one.method == "importance" for one in result.under_each_fit):
+                tables = [pool.submit(table).result for table in tables]
+        from shoemodel.report.html import pictures  # slow to load, so the tables start first
+
+        if values["has_probability"]:
+            values["by_prior"] = _by_prior(result)
+            values["print_picture"] = pictures.print_picture(result)
+            by_radius, by_count = (table() for table in tables)
             values |= {
                 "by_radius": by_radius,
                 "by_count": by_count,
-                "by_prior": _by_prior(result),
-                "print_picture": pictures.print_picture(result),
                 "sensitivity_picture": pictures.sensitivity_picture(result, by_radius, by_count),
             }
         values["by_assumption"] = by_assumption and by_assumption.result()
@@ -107,6 +117,8 @@ def _render(result: MatchProbability, ratio: LikelihoodRatio | None, case: Case 
 
 
 def _about_case(case: Case) -> dict[str, Any]:
+    from shoemodel.report.html import pictures
+
     # Landmarks are in their file, or in case.json.
     options = {name: value for name, value in case.options.items() if name != "landmarks"}
     overlay = pictures.png_url(case.alignment.overlay)

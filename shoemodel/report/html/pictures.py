@@ -29,7 +29,9 @@ _LABEL_CELLS = 6.0
 
 def print_picture(result: MatchProbability) -> str:
     """The print, and its numbered marks with their discs over the predicted density."""
-    figure = Figure(figsize=(7.4, 5.9), layout="constrained")
+    figure = Figure(figsize=(7.4, 5.9))
+    # Stated margins spare Matplotlib a trial drawing.
+    figure.subplots_adjust(left=0.08, right=0.89, bottom=0.08, top=0.95, wspace=0.3)
     left, right = figure.subplots(1, 2)
     scene_print = result.scene_print
     plots.sole(scene_print, np.empty((0, 2)), ax=left)
@@ -74,7 +76,8 @@ def sensitivity_picture(
 ) -> str:
     panels = [("match radius (mm)", by_radius), ("accidentals on the other shoe", by_count)]
     panels = [(label, rows) for label, rows in panels if rows]
-    figure = Figure(figsize=(7.4, 2.3), layout="constrained")
+    figure = Figure(figsize=(7.4, 2.3))
+    figure.subplots_adjust(left=0.11, right=0.98, bottom=0.21, top=0.95, wspace=0.22)
     axes = figure.subplots(1, len(panels), squeeze=False)[0]
     for ax, (label, rows) in zip(axes, panels, strict=True):
         _draw_trend(ax, rows, result)
@@ -129,11 +132,16 @@ def _draw_trend(
     low, high = ax.get_ylim()
     ax.set_ylim(np.floor(low), min(np.ceil(high), 0.1))
     ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda power, _: f"$10^{{{power + 0:g}}}$"))
+    ax.yaxis.set_major_formatter(FuncFormatter(_power_of_ten))
     canvas.open_frame(ax)
+
+
+def _power_of_ten(power: float, _: object) -> str:
+    """In plain characters, since Matplotlib takes long to start on mathematics."""
+    return "10" + f"{power + 0:g}".translate(str.maketrans("-.0123456789", "⁻˙⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
 def _data_url(figure: Figure) -> str:
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=170, bbox_inches="tight", metadata={"Software": None})
+    figure.savefig(image, format="png", dpi=170, metadata={"Software": None})
     return png_url(image.getvalue())
