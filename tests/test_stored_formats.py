@@ -25,6 +25,7 @@ MODELS = [(version, model) for version in (1, 2, 3) for model in ("full", "clust
 MODELS += [(4, "own")]  # the fits of other models are still written in format 3
 MODELS += [(5, "full")]  # that of format 3, with a tread effect
 MODELS += [(6, "full")]  # with its priors, and reweighted
+MODELS += [(7, "full")]  # of many short chains
 
 
 def stored(version):
@@ -77,3 +78,8 @@ def test_a_stored_fit_holds_its_priors_and_the_verdict_on_its_weights():
     for name, densities in expected.items():
         np.testing.assert_allclose(found[name], densities, rtol=1e-6)
     assert fit.convergence.verdict.startswith("Reweighted to another prior on q")
+
+
+def test_a_stored_fit_of_short_chains_says_how_it_was_judged():
+    found = sm.load_fit(STORED / "format-7" / "full.nc").convergence
+    assert found.superchains == 4 and "nested R-hat" in found.verdict

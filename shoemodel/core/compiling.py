@@ -49,7 +49,7 @@ def _on_first_use(
 
 
 @cache
-def _is_known(name: str, value: str | bool | int) -> bool:
+def _is_known(name: str, value: Any) -> bool:
     try:
         jax.jit(jnp.negative).lower(0).compile({name: value})
     except jax.errors.JaxRuntimeError:

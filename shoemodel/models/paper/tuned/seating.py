@@ -73,7 +73,7 @@ class Tables(NamedTuple):
         """``[slots, window]``: the members' product of ``k x / (1 + x)``, by the leader's Z."""
         side, tiny = math.isqrt(x.shape[1]), jnp.finfo(x.dtype).tiny
         moves = np.abs(np.add.outer(np.arange(1 - side, side), np.arange(side)) - side // 2)
-        halves = kappa(jnp.stack([parameters.p_v, parameters.p_h])).astype(x.dtype)
+        halves = kappa(jnp.asarray([parameters.p_v, parameters.p_h])).astype(x.dtype)
         logs = jnp.log(halves + tiny)[:, np.minimum(moves, side // 2)]
         logs = jnp.where(moves[None] <= side // 2, logs, _IMPOSSIBLE)
         along, across = (self.apart[axis].astype(x.dtype) @ logs[axis] for axis in range(2))

@@ -60,7 +60,7 @@ def move_z_and_q(
 
         def target(shift: jax.Array) -> Terms:
             q = prior.constrain(unconstrained + shift)
-            ratio = start.q / q
+            ratio = start.concentration / q
             sums = ((q + others) * visits.x[0] / (1 / ratio + visits.x[0])) @ visits.kernel
             return (
                 prior.unconstrained_log_prob(unconstrained + shift),
@@ -73,7 +73,9 @@ def move_z_and_q(
         shift, failed = slice_step(key, target, WIDTH * tuning.spreads[slot])
         if start.p_h is not None:
             q = prior.constrain(unconstrained + shift)
-            sources, sharing, met = visits.draw(uniforms, q, start.q / q, sources, sharing)
+            sources, sharing, met = visits.draw(
+                uniforms, q, start.concentration / q, sources, sharing
+            )
             fuller_than = fuller_than.at[met].add(jnp.stack([-moves, moves], axis=-1))
         return (unconstrained + shift, sources, sharing, fuller_than), failed
 
