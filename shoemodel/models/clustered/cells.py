@@ -14,15 +14,27 @@ import numpy as np
 from shoemodel.core.intensity import Array
 from shoemodel.core.kernel import two_sided
 from shoemodel.core.lean import Leaning
+from shoemodel.core.padding import padded, padded_size
 from shoemodel.core.support import check_reach, window_cells
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Shoes
 from shoemodel.models.clustered.contact import KINDS, features_of
-from shoemodel.models.clustered.field import PATCH, Amplitudes, Basis, patch_means, waves_on_patches
+from shoemodel.models.clustered.field import (
+    PATCH,
+    Amplitudes,
+    Basis,
+    patch_means,
+    total_by_shoe,
+    waves_on_patches,
+)
 
 # In one accidental. They fall on about a third of the frame, and inform a field only there.
 _WAVE_INFORMATION = 3.0
 _SLOPE_INFORMATION = (0.1, 0.03)
+_SHOE_STEP, _GROUP_STEP = 8, 512  # of the padded sizes
+# Accidentals cost little, and their number varies most between splits, so they get ample room.
+_ACCIDENTALS_A_SHOE = 48
+_PIECES = 8  # a padded number of shoes, and so of groups, is a multiple of this
 
 
 class Box(NamedTuple):
@@ -53,15 +65,16 @@ class FieldLikelihood(NamedTuple):
     @classmethod
     def of(cls, basis: Basis, counts: Array, masses: Array, arisen: Array) -> "FieldLikelihood":
         """From each slot's weight and number of origins, ``[off or on contact, ...]``."""
-        observed = basis.project(arisen[0] + arisen[1], arisen[1].sum(axis=(0, 1)))
+        observed = basis.project(arisen[0] + arisen[1], total_by_shoe(jnp.asarray(arisen[1])))
         return cls(basis, counts, masses[0], masses[1], observed)
 
     def __call__(self, amplitudes: Amplitudes) -> tuple[jax.Array, Amplitudes]:
         """Each shoe's log-likelihood, less the log-weights of its accidentals, and its gradient."""
         off_contact, on_contact = self.basis.masses(amplitudes, self.off_contact, self.on_contact)
         masses = off_contact + on_contact
-        total = masses.sum(axis=(0, 1))
-        sums = self.basis.project(masses, on_contact.sum(axis=(0, 1)))
+        sums = self.basis.project(masses, total_by_shoe(on_contact))
+        # The longest wave is 1 everywhere. A shoe that only pads the data has no cells.
+        total = jnp.where(self.counts > 0, sums.waves[0, 0], 1)
         rate = self.counts / total
         gradient = Amplitudes(
             self.observed.waves - sums.waves * rate[None, None],
@@ -82,6 +95,37 @@ def posterior_scales(sds: Amplitudes, counts: jax.Array) -> Amplitudes:
     )
 
 
+class Origins(NamedTuple):
+    """The cell where each accidental arose."""
+
+    slots: Array
+    kinds: Array
+    present: Array  # false for an accidental that only pads the data
+
+
+class Tilts(NamedTuple):
+    """The exponential of place and field."""
+
+    patches: jax.Array  # [patch rows, patch columns, shoes], off contact
+    contact: jax.Array  # [shoes], the further factor on contact
+
+    def at(self, slots: Array) -> jax.Array:
+        size = self.patches.size
+        factors = jnp.where(slots >= size, self.contact[slots % len(self.contact)], 1)
+        return self.patches.ravel()[slots % size] * factors
+
+    def by_slot(self, factors: jax.Array) -> jax.Array:
+        """Times a factor for each shoe."""
+        return jnp.stack(
+            [self.patches * by[None, None] for by in (factors, factors * self.contact)]
+        )
+
+    def totals(self, masses: jax.Array, counts: Array) -> jax.Array:
+        """Each shoe's total weight. One that pads the data has no cells, and gets 1."""
+        totals = total_by_shoe(self.patches * (masses[0] + masses[1] * self.contact[None, None]))
+        return jnp.where(counts > 0, totals, 1)
+
+
 class Cells(NamedTuple):
     """Cells matter only through their kind and their *slot*.
 
@@ -99,36 +143,71 @@ class Cells(NamedTuple):
     solidities: Array  # [shoes]
     leaning: Array  # [accidentals], the density of each one's place in its cell, if it leans
 
-    def by_slot(self, slots: Array, values: jax.Array) -> jax.Array:
-        shape = (2, *self.basis.wide.shape)
-        totals = jnp.zeros(math.prod(shape), values.dtype)
-        return totals.at[slots].add(values, mode="promise_in_bounds").reshape(shape)
+    def padded(self) -> "Cells":
+        """With empty shoes, accidentals and groups, up to sizes that other datasets share."""
+        shoes = padded_size(len(self.counts), _SHOE_STEP)
+        accidentals = padded_size(len(self.leaning), _ACCIDENTALS_A_SHOE * shoes)
+        groups_a_shoe = padded_size(math.ceil(len(self.slots) / len(self.counts)), _GROUP_STEP)
+        return self.padded_to(shoes, accidentals, shoes * groups_a_shoe)
 
-    def plain_origins(self) -> tuple[jax.Array, jax.Array]:
-        """The slot and kind of each accidental's origin, if it moved as little as it can have."""
-        return self.origins(jnp.argmax(self.window_chances, axis=1))
+    def padded_to(self, shoes: int, accidentals: int, groups: int) -> "Cells":
+        """Indices become unsigned, which spares JAX a pass to look for negative ones."""
 
-    def origins(self, chosen: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The slot and kind of the chosen cell in each window."""
-        accidentals = jnp.arange(len(chosen))
-        slots, kinds = jnp.asarray(self.window_slots), jnp.asarray(self.window_kinds)
-        return slots[accidentals, chosen], kinds[accidentals, chosen]
+        def moved(slots: Array) -> np.ndarray:
+            added = shoes - len(self.counts)
+            return np.asarray(slots + slots // len(self.counts) * added, np.uint32)
 
-    def likelihood(self, kind_weights: jax.Array, origin_slots: jax.Array) -> FieldLikelihood:
-        masses = self.masses(kind_weights)
-        arisen = self.by_slot(origin_slots, jnp.ones(len(origin_slots), masses.dtype))
-        return FieldLikelihood.of(self.basis, self.counts, masses, arisen)
+        return Cells(
+            self.basis._replace(wide=padded(self.basis.wide, shoes, 0, axis=2)),
+            padded(self.counts, shoes, 0),
+            padded(moved(self.slots), groups),
+            padded(self.kinds.astype(np.uint16), groups),
+            padded(self.sizes, groups, 0),
+            padded(moved(self.window_slots), accidentals),
+            padded(self.window_kinds.astype(np.uint16), accidentals),
+            padded(self.window_chances, accidentals, 0),
+            padded(self.solidities, shoes),
+            padded(self.leaning, accidentals, 1),
+        )
+
+    def nearest(self) -> np.ndarray:
+        """Each origin's place in its window, if the accidental moved as little as it can have."""
+        return np.argmax(self.window_chances, axis=1).astype(np.int32)
+
+    def origins(self, chosen: Array) -> Origins:
+        """Those at these places in their windows."""
+        at = np.arange(len(chosen)), chosen
+        return Origins(self.window_slots[at], self.window_kinds[at], self.window_chances[at] > 0)
+
+    def rough_likelihood(self, masses: jax.Array, origins: Origins) -> FieldLikelihood:
+        """In float32, for what only steers a proposal."""
+        arisen = jnp.zeros(masses.size, jnp.float32).at[origins.slots].add(origins.present)
+        basis, counts, masses = jax.tree.map(
+            lambda part: jnp.asarray(part, jnp.float32), (self.basis, self.counts, masses)
+        )
+        return FieldLikelihood.of(basis, counts, masses, arisen.reshape(masses.shape))
 
     def masses(self, kind_weights: jax.Array) -> jax.Array:
         """The total weight of each slot's cells."""
-        weights = kind_weights.at[self.kinds].get(mode="promise_in_bounds")
-        return self.by_slot(self.slots, weights * self.sizes)
+        shape = (2, *self.basis.wide.shape)
+        return self._over_groups(kind_weights, self.kinds, self.slots, math.prod(shape)).reshape(
+            shape
+        )
 
     def exposures(self, slot_weights: jax.Array) -> jax.Array:
         """The total weight of each kind's cells."""
-        weights = slot_weights.ravel().at[self.slots].get(mode="promise_in_bounds")
-        totals = jnp.zeros(KINDS, weights.dtype)
-        return totals.at[self.kinds].add(weights * self.sizes, mode="promise_in_bounds")
+        return self._over_groups(slot_weights.ravel(), self.slots, self.kinds, KINDS)
+
+    def _over_groups(self, weights: jax.Array, read: Array, write: Array, size: int) -> jax.Array:
+        """A sparse product, in pieces that stay in a CPU's cache. The data must be padded."""
+
+        def add(totals: jax.Array, piece: tuple[Array, ...]) -> tuple[jax.Array, None]:
+            read, write, sizes = piece
+            terms = weights.at[read].get(mode="promise_in_bounds") * sizes
+            return totals.at[write].add(terms, mode="promise_in_bounds"), None
+
+        pieces = tuple(part.reshape(_PIECES, -1) for part in (read, write, self.sizes))
+        return jax.lax.scan(add, jnp.zeros(size, weights.dtype), pieces)[0]
 
 
 def read_cells(shoes: Shoes, kappa: np.ndarray) -> Cells:

@@ -14,21 +14,31 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
 
+from shoemodel.core.compiling import compiled_quickly
+from shoemodel.core.intensity import Array
 from shoemodel.core.priors import JointPrior
-from shoemodel.models.clustered.cells import Cells
+from shoemodel.models.clustered.cells import Cells, Origins, Tilts
 from shoemodel.models.clustered.contact import KINDS, kind_log_weights
 
 STEPS = 10
 
 
 class Regression(NamedTuple):
-    counts: jax.Array  # [kinds]
-    exposures: jax.Array  # [kinds]
+    counts: Array  # [kinds]
+    exposures: Array  # [kinds]
 
     @classmethod
-    def of(cls, cells: Cells, kinds: jax.Array, slot_weights: jax.Array) -> "Regression":
-        counts = jnp.zeros(KINDS, slot_weights.dtype).at[kinds].add(1)
-        return cls(counts, cells.exposures(slot_weights))
+    def of(
+        cls, key: jax.Array, cells: Cells, origins: Origins, tilts: Tilts, masses: jax.Array
+    ) -> "Regression":
+        """Draws the u, given each slot's weight before the field."""
+        totals = tilts.totals(masses, cells.counts)
+        present = jnp.asarray(origins.present, totals.dtype)
+        # A gamma variate as a sum of exponential ones needs no loop of rejections.
+        waits = present * jax.random.exponential(key, present.shape, totals.dtype)
+        u = jnp.zeros_like(totals).at[origins.slots % len(totals)].add(waits) / totals
+        counts = jnp.zeros(KINDS, totals.dtype).at[origins.kinds].add(present)
+        return cls(counts, cells.exposures(tilts.by_slot(u)))
 
     def log_chances(self, group: JointPrior, unconstrained: jax.Array) -> jax.Array:
         """The log-chance of each kind, per unit of exposure."""
@@ -69,21 +79,21 @@ def approximate_effects(group: JointPrior, cells: Cells) -> tuple[np.ndarray, np
     return mode, np.linalg.inv(information + np.diag(group.spread() ** -2.0))
 
 
-@jax.jit
 def _without_fields(cells: Cells) -> Regression:
-    _, kinds = cells.plain_origins()
-    counts = jnp.broadcast_to(cells.counts, (2, *cells.basis.wide.shape))
-    return Regression.of(cells, kinds, counts)
+    origins = cells.origins(cells.nearest())
+    weights = cells.counts[cells.slots % len(cells.counts)] * cells.sizes
+    counts = np.bincount(origins.kinds, origins.present, KINDS)
+    return jax.device_put(Regression(counts, np.bincount(cells.kinds, weights, KINDS)))
 
 
-@jax.jit
+@compiled_quickly
 def _value_and_gradient(
     group: JointPrior, regression: Regression, unconstrained: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     return jax.value_and_grad(partial(regression.log_density, group))(unconstrained)
 
 
-@jax.jit
+@compiled_quickly
 def _information(group: JointPrior, regression: Regression, unconstrained: jax.Array) -> jax.Array:
     slopes = jax.jacfwd(partial(regression.log_chances, group))(unconstrained)
     chances = regression.exposures * jnp.exp(regression.log_chances(group, unconstrained))

@@ -88,20 +88,26 @@ def field_sds(draw: Draw, counts: Array, solidities: Array) -> jax.Array:
     return jnp.stack([fine * jnp.exp(draw.get("solidity_trend", 0.0) * steps), broad])
 
 
+def scale_spectra(grid: tuple[int, ...]) -> np.ndarray:
+    """``[scales, row waves, column waves]``: each wave's share of the variance at each scale."""
+    return np.array(
+        [
+            sum(share * spectrum(grid, length) for length, share in scale.items())
+            for scale in SCALES.values()
+        ]
+    )
+
+
 def wave_sds(grid: tuple[int, ...], field_sd: jax.Array) -> jax.Array:
     """The sd of each wave's amplitude, given the sd of the field at each scale.
 
     Further axes of ``field_sd``, such as one for shoes, follow the two of the waves.
     """
-    mixtures = [
-        sum(share * spectrum(grid, length) for length, share in scale.items())
-        for scale in SCALES.values()
-    ]
     further = tuple(range(2, field_sd.ndim + 1))
     # Term by term, so that it fuses with what follows. A matrix product would not.
     fine, broad = (
         jnp.asarray(np.expand_dims(shares, further), sd.dtype) * sd[None, None] ** 2
-        for shares, sd in zip(mixtures, field_sd, strict=True)
+        for shares, sd in zip(scale_spectra(grid), field_sd, strict=True)
     )
     return jnp.sqrt(fine + broad)
 
@@ -112,10 +118,23 @@ def place_sds(grid: tuple[int, ...]) -> np.ndarray:
     return np.sqrt(spectrum(grid, _PLACE_LENGTH)[:rows, :columns])
 
 
+def place_amplitudes(grid: tuple[int, ...], place_effect: jax.Array) -> jax.Array:
+    """Of every wave: 0 for all but the longest."""
+    longest = place_effect * jnp.asarray(place_sds(grid), place_effect.dtype)
+    missing = np.subtract(wave_counts(grid), longest.shape)
+    return jnp.pad(longest, [(0, int(count)) for count in missing])
+
+
 def patch_means(image: jax.Array) -> jax.Array:
     """The mean over each patch, counting cells off the grid as 0."""
     padded = jnp.pad(image, [(0, -cells % PATCH) for cells in image.shape])
     return padded.reshape(-1, PATCH, padded.shape[1] // PATCH, PATCH).mean(axis=(1, 3))
+
+
+def total_by_shoe(values: jax.Array) -> jax.Array:
+    """The sum over the two axes of patches or waves. A CPU multiplies faster than it sums."""
+    rows = values.reshape(-1, *values.shape[2:])
+    return jnp.matmul(jnp.ones(len(rows), rows.dtype), rows, precision="highest")
 
 
 @jax.tree_util.register_dataclass
@@ -145,7 +164,7 @@ class Amplitudes:
     def dot(self, other: "Amplitudes") -> jax.Array:
         """The sum of products for each shoe."""
         product = self * other
-        return product.waves.sum(axis=(0, 1)) + product.slopes.sum(axis=0)
+        return total_by_shoe(product.waves) + product.slopes.sum(axis=0)
 
 
 class FieldPrior(NamedTuple):
@@ -158,9 +177,7 @@ class FieldPrior(NamedTuple):
     def of(
         cls, grid: tuple[int, ...], draw: Draw, counts: Array, solidities: Array
     ) -> "FieldPrior":
-        longest = draw["place_effect"] * jnp.asarray(place_sds(grid), draw["place_effect"].dtype)
-        missing = np.subtract(wave_counts(grid), longest.shape)
-        place, slopes = jnp.pad(longest, [(0, int(count)) for count in missing]), draw["slope_sd"]
+        place, slopes = place_amplitudes(grid, draw["place_effect"]), draw["slope_sd"]
         if jnp.ndim(counts):
             place, slopes = place[..., None], slopes[..., None]
         return cls(place, Amplitudes(wave_sds(grid, field_sds(draw, counts, solidities)), slopes))
@@ -192,7 +209,7 @@ class Basis(NamedTuple):
     def project(self, masses: jax.Array, on_contact: jax.Array) -> Amplitudes:
         """Each wave's and slope's feature, totalled over ``masses``: the field transposed."""
         waves = _sandwich(self.row_waves.T, masses, self.column_waves.T)
-        return Amplitudes(waves, jnp.stack([on_contact, jnp.sum(masses * self.wide, axis=(0, 1))]))
+        return Amplitudes(waves, jnp.stack([on_contact, total_by_shoe(masses * self.wide)]))
 
 
 class ShoeField(NamedTuple):

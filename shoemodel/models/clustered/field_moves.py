@@ -1,161 +1,116 @@
 """Updating every shoe's field, together with their sds and the effect of place."""
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from shoemodel.core.intensity import Array
 from shoemodel.core.priors import JointPrior
-from shoemodel.models.clustered.cells import FieldLikelihood, posterior_scales
+from shoemodel.models.clustered.cells import Cells, Origins, Tilts
 from shoemodel.models.clustered.field import Amplitudes, FieldPrior, place_sds
-from shoemodel.models.clustered.hamiltonian import (
-    Phase,
-    Point,
-    cast,
-    leapfrog,
-    normal_like,
-    square_change,
-    where_by_shoe,
-)
+from shoemodel.models.clustered.hamiltonian import Point, cast, square_change
+from shoemodel.models.clustered.trajectory import Phase, Trajectory
+from shoemodel.models.clustered.whitening import Whitening
 
-# Drawn afresh for each trajectory: one that always turned by pi would only flip signs.
 _DIVERGENCE = 1000.0  # a rise in energy, as in Stan and BlackJAX
-_STEPS = (8, 32)
-_ASCENTS = 60
 
 
 class Fields(NamedTuple):
     shared: jax.Array  # place_effect, the sds and their trends, unconstrained
-    noise: Amplitudes  # standard normal under the prior
+    noise: Amplitudes  # standard normal under the prior, and 0 on a shoe that pads the data
 
 
-class Reparameterisation(NamedTuple):
-    """A moving origin for the noise, about which it is nearly independent of the sds.
+class Tilted(NamedTuple):
+    """Fields, with what they make of the cells."""
 
-    A larger sd goes with noise that leans further towards a shoe's accidentals. Unless the
-    origin leans with it, the sds barely move. Any choice leaves the posterior exact.
-    """
+    fields: Fields
+    tilts: Tilts
 
-    sds: Amplitudes  # typical values
-    mode: Amplitudes  # of the noise, at those sds
-    drift: Amplitudes  # of the mode, per unit of log sd
-    scales: Amplitudes  # of its steps
 
-    @classmethod
-    def at_mode(cls, field_prior: FieldPrior, likelihood: FieldLikelihood) -> "Reparameterisation":
-        """Centred on each shoe's likeliest noise, by gradient steps that shrink on failure."""
-        counts = jnp.asarray(likelihood.counts)
-        scales = posterior_scales(field_prior.sds, counts)
+class Metric(NamedTuple):
+    """The coordinates of a trajectory."""
 
-        def ascend(_: int, carry: tuple) -> tuple:
-            (noise, height, direction), rate = carry
-            trial = noise + direction.times(rate)
-            value, by_amplitude = likelihood(field_prior.amplitudes(trial))
-            value -= trial.dot(trial) / 2
-            new = (trial, value, scales * scales * (field_prior.sds * by_amplitude - trial))
-            better = value > height
-            return where_by_shoe(better, new, carry[0]), rate * jnp.where(better, 1.1, 0.5)
-
-        zero = jax.tree.map(jnp.zeros_like, scales)
-        start = ((zero, jnp.full_like(counts, -jnp.inf), zero), jnp.full_like(counts, 0.5))
-        (mode, _, _), _ = jax.lax.fori_loop(0, _ASCENTS, ascend, start)
-        drift = jax.tree.map(lambda value, scale: value * (2 * scale**2 - 1), mode, scales)
-        return cls(field_prior.sds, mode, drift, scales)
-
-    def centre(self, sds: Amplitudes) -> Amplitudes:
-        """The ratio stands in for ``log(sds / self.sds) / 2``, which is slower."""
-        return self.mode + self.drift * ((sds - self.sds) / (sds + self.sds)).times(2)
-
-    def centre_slope(self, sds: Amplitudes) -> Amplitudes:
-        """The derivative of ``centre``."""
-        total = sds + self.sds
-        return (self.drift * self.sds / (total * total)).times(4)
+    whitening: Whitening
+    shared_factor: Array  # a square root of the covariance of moves in ``Fields.shared``
 
 
 @dataclass(frozen=True)
 class FieldMoves:
     group: JointPrior
     grid: tuple[int, ...]
-    counts: Array
-    solidities: Array
+    cells: Cells
 
     def field_prior(self, shared: jax.Array) -> FieldPrior:
-        return FieldPrior.of(self.grid, self.group.constrain(shared), self.counts, self.solidities)
+        draw = self.group.constrain(shared)
+        return FieldPrior.of(self.grid, draw, self.cells.counts, self.cells.solidities)
 
-    def amplitudes(self, fields: Fields) -> Amplitudes:
-        return self.field_prior(fields.shared).amplitudes(fields.noise)
+    def tilted(self, fields: Fields) -> Tilted:
+        amplitudes = self.field_prior(fields.shared).amplitudes(fields.noise)
+        patches = jnp.exp(self.cells.basis.field(amplitudes))
+        return Tilted(fields, Tilts(patches, jnp.exp(amplitudes.slopes[0])))
 
-    def trajectory(
+    def hamiltonian(
         self,
         key: jax.Array,
-        fields: Fields,
-        likelihood: FieldLikelihood,
-        origin: Reparameterisation,
-        factor: jax.Array,
+        old: Tilted,
+        masses: jax.Array,
+        origins: Origins,
+        metric: Metric,
         size: jax.Array,
-    ) -> tuple[Fields, jax.Array, dict[str, jax.Array]]:
-        """One Hamiltonian move, its chance of acceptance, and its energy and divergence.
+    ) -> tuple[Tilted, jax.Array, dict[str, jax.Array]]:
+        """One move, its chance of acceptance, and its energy and divergence.
 
-        The position is the noise less its moving origin, and a shift of the shared parameters in
-        units of the matrix ``factor``. Forces only steer the proposal, so float32 serves for them.
         Acceptance is judged in the precision of the fit.
         """
-        dtype = fields.shared.dtype
-        rough_likelihood, rough_origin = cast((likelihood, origin), jnp.float32)
-
-        def shifted(shift: jax.Array) -> jax.Array:
-            return fields.shared + jnp.matmul(factor, shift.astype(dtype), precision="highest")
-
-        def priors_at(shift: jax.Array) -> tuple[jax.Array, FieldPrior]:
-            shared = shifted(shift)
-            prior, draw = self.group.unconstrained_log_prob(shared), self.group.constrain(shared)
-            prior, draw = cast((prior, draw), jnp.float32)
-            return prior, FieldPrior.of(self.grid, draw, self.counts, self.solidities)
-
-        def force_at(position: Point) -> tuple[Point, tuple]:
-            (prior, field_prior), pull_back = jax.vjp(priors_at, position.shared)
-            noise = rough_origin.centre(field_prior.sds) + position.own
-            _, by_amplitude = rough_likelihood(field_prior.amplitudes(noise))
-            by_noise = field_prior.sds * by_amplitude - noise
-            by_sd = by_amplitude * noise + by_noise * rough_origin.centre_slope(field_prior.sds)
-            by_sd = Amplitudes(by_sd.waves, _over_shoes(by_sd.slopes))
-            by_field_prior = FieldPrior(_over_shoes(by_amplitude.waves), by_sd)
-            (shared,) = pull_back((jnp.ones_like(prior), by_field_prior))
-            return Point(by_noise + position.own, shared), ()
-
-        own_key, shared_key, steps_key, accept_key = jax.random.split(key, 4)
-        steps = jax.random.randint(steps_key, (), *_STEPS)
-        centre = origin.centre(self.field_prior(fields.shared).sds)
-        own = fields.noise - centre
-        position = cast(Point(own, jnp.zeros_like(fields.shared)), jnp.float32)
-        momentum = Point(
-            normal_like(own_key, position.own),
-            jax.random.normal(shared_key, fields.shared.shape, jnp.float32),
+        own_key, shared_key, accept_key = jax.random.split(key, 3)
+        (shared, noise), whitening, counts = old.fields, metric.whitening, self.cells.counts
+        trajectory = Trajectory(
+            self.group,
+            self.grid,
+            self.cells.solidities,
+            self.cells.rough_likelihood(masses, origins),
+            cast(whitening, jnp.float32),
+            shared,
+            metric.shared_factor,
         )
-        start = Phase(position, momentum, *force_at(position))
-        sizes = cast(Point(origin.scales.times(size), size), jnp.float32)
-        end = cast(leapfrog(force_at, start, sizes, steps), dtype)
-        shared = shifted(end.position.shared)
-        proposal = Fields(shared, origin.centre(self.field_prior(shared).sds) + end.position.own)
+        sds = self.field_prior(shared).sds
+        position = Point(whitening.white(sds, noise), jnp.zeros_like(shared))
+        momentum = Point(
+            _normal_by_shoe(own_key, noise).times((counts > 0).astype(jnp.float32)),
+            jax.random.normal(shared_key, shared.shape, jnp.float32),
+        )
+        end = trajectory.follow(*cast((Phase(position, momentum), size), jnp.float32))
+        end, momentum = cast((end, momentum), shared.dtype)
+        new_shared = trajectory.shifted(end.position.shared)
+        new_sds = self.field_prior(new_shared).sds
+        new = self.tilted(Fields(new_shared, whitening.noise(new_sds, end.position.own)))
+        totals, new_totals = (one.tilts.totals(masses, counts) for one in (old, new))
 
-        momentum = cast(momentum, dtype)
-        before = likelihood(self.amplitudes(fields))[0]
+        at_origins, new_at_origins = (
+            jnp.where(origins.present, jnp.log(one.tilts.at(origins.slots)), 0)
+            for one in (old, new)
+        )
+        jacobians, prior = whitening.log_jacobians(sds), self.group.unconstrained_log_prob(shared)
         by_shoe = (
-            likelihood(self.amplitudes(proposal))[0]
-            - before
-            - square_change(fields.noise, proposal.noise)
+            (whitening.log_jacobians(new_sds) - jacobians)
+            - counts * jnp.log(new_totals / totals)
+            - square_change(noise, new.fields.noise)
             - square_change(momentum.own, end.momentum.own)
         )
-        old_prior = self.group.unconstrained_log_prob(fields.shared)
-        prior = self.group.unconstrained_log_prob(shared) - old_prior
-        kinetic = jnp.sum(end.momentum.shared**2 - momentum.shared**2) / 2
-        log_ratio = by_shoe.sum() + prior - kinetic
-        squares = sum(jnp.sum(part**2) for part in jax.tree.leaves((fields.noise, momentum)))
-        energy = squares / 2 - before.sum() - old_prior
+        log_ratio = (
+            by_shoe.sum()
+            + jnp.sum(new_at_origins - at_origins)
+            + (self.group.unconstrained_log_prob(new_shared) - prior)
+            - jnp.sum(end.momentum.shared**2 - momentum.shared**2) / 2
+        )
+        squares = jnp.sum(noise.dot(noise) + momentum.own.dot(momentum.own))
+        density = prior + at_origins.sum() + jnp.sum(jacobians - counts * jnp.log(totals))
+        energy = (squares + jnp.sum(momentum.shared**2)) / 2 - density
         stats = {"energy": energy, "divergent": ~(log_ratio > -_DIVERGENCE)}
-        return *_accept(accept_key, log_ratio, proposal, fields), stats
+        return *_accept(accept_key, log_ratio, new, old), stats
 
     def recentre(
         self, key: jax.Array, fields: Fields, centre: jax.Array, spread: jax.Array
@@ -171,6 +126,7 @@ class FieldMoves:
         rows, columns = old.shape
         sds = self.field_prior(fields.shared).sds.waves[:rows, :columns]
         noise_per_effect = jnp.asarray(place_sds(self.grid), old.dtype)[..., None] / sds
+        noise_per_effect *= (self.cells.counts > 0)[None, None]
         noise = fields.noise.waves[:rows, :columns]
 
         precision = jnp.sum(noise_per_effect**2, axis=-1) + spread**-2
@@ -189,13 +145,20 @@ class FieldMoves:
         return _accept(accept_key, excess(new) - excess(old), proposal, fields)[0]
 
 
-def _over_shoes(values: jax.Array) -> jax.Array:
-    return values.sum(axis=-1, keepdims=True)
+def _normal_by_shoe(key: jax.Array, like: Amplitudes) -> Amplitudes:
+    """In float32. Each shoe has its own stream, so that padding changes no draw."""
+    *waves, shoes = like.waves.shape
+    slopes = len(like.slopes)
+
+    def one(shoe: jax.Array) -> jax.Array:
+        size = slopes + math.prod(waves)
+        return jax.random.normal(jax.random.fold_in(key, shoe), (size,), jnp.float32)
+
+    drawn = jax.vmap(one, out_axes=-1)(jnp.arange(shoes))
+    return Amplitudes(drawn[slopes:].reshape(like.waves.shape), drawn[:slopes])
 
 
-def _accept(
-    key: jax.Array, log_ratio: jax.Array, proposal: Fields, old: Fields
-) -> tuple[Fields, jax.Array]:
+def _accept(key: jax.Array, log_ratio: jax.Array, proposal: Any, old: Any) -> tuple[Any, jax.Array]:
     chance = jnp.where(jnp.isfinite(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0)
     accepted = jax.random.uniform(key, dtype=chance.dtype) < chance
     return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), proposal, old), chance

@@ -8,36 +8,50 @@ import jax.numpy as jnp
 import numpy as np
 
 from shoemodel.core.checked_prior import Prior
+from shoemodel.core.compiling import compiled_for_speed, compiled_quickly
 from shoemodel.core.intensity import Array
+from shoemodel.core.padding import padded
 from shoemodel.core.priors import JointPrior
 from shoemodel.core.sampler import Plan, Record
 from shoemodel.data.shoes import Shoes
 from shoemodel.inference.slices import Terms, slice_step
-from shoemodel.models.clustered.cells import Cells, read_cells
+from shoemodel.models.clustered.cells import Cells, Origins, Tilts, read_cells
 from shoemodel.models.clustered.contact import kind_log_weights
 from shoemodel.models.clustered.effects import Regression, approximate_effects, move_effects
-from shoemodel.models.clustered.field import place_sds
-from shoemodel.models.clustered.field_moves import FieldMoves, Fields, Reparameterisation
+from shoemodel.models.clustered.field import Amplitudes, FieldPrior, place_sds
+from shoemodel.models.clustered.field_moves import FieldMoves, Fields, Metric, Tilted
+from shoemodel.models.clustered.hamiltonian import cast
+from shoemodel.models.clustered.origins import move_origins
+from shoemodel.models.clustered.whitening import Whitening, sd_information
 
-_TARGET_ACCEPTANCE = 0.75
-_LONGEST_STEPS = (0.35, 0.24)
-_FIRST_STEP = 0.1
-_PLACE_PACE = 0.45  # so that a trajectory turns the effect of place by about a right angle
-_SD_PRECISION_PER_ACCIDENTAL = 0.02
-_OLD_TUNING_WEIGHT = 20  # in draws
+_TARGET_ACCEPTANCE = 0.65
+# Longer paths would overshoot, and leave the sizes of deviations as they were.
+_LONGEST_STEPS = (0.255, 0.19)
+_FIRST_STEP = 0.18
+_PLACE_PACE = 0.8  # so that a trajectory turns the effect of place by about a right angle
 
 
 class State(NamedTuple):
     effects: jax.Array  # the effects of contact, unconstrained
     fields: Fields
+    tilts: Tilts  # of the fields, kept so that a sweep need not compute them again
+    origins: Array  # the place of each in its window
     log_steps: jax.Array  # the step sizes of the fields and of the effects
     lean: jax.Array  # unconstrained
 
 
+class Approximation(NamedTuple):
+    """Of the fields' posterior, at given values of all else."""
+
+    whitening: Whitening
+    centre: Amplitudes  # of the noise
+    scales: Amplitudes
+    sd_information: Array
+
+
 class Tuning(NamedTuple):
     effect_covariance: Array
-    shared_factor: Array  # a square root of the covariance of moves in ``Fields.shared``
-    origin: Reparameterisation
+    metric: Metric
     place_centre: Array  # of a normal distribution close to the prior on place_effect
     place_spread: Array
 
@@ -49,7 +63,7 @@ class ClusteredSampler:
     priors: JointPrior
     grid: tuple[int, ...] = field(metadata={"static": True})
 
-    plan = Plan(warmup=80, least_draws=300, most_draws=2000, chunk=4)
+    plan = Plan(warmup=60, least_draws=300, most_draws=2000, chunk=10)
 
     @property
     def effects(self) -> JointPrior:
@@ -64,74 +78,65 @@ class ClusteredSampler:
         return self.priors["lean"]
 
     def moves(self, data: Cells) -> FieldMoves:
-        return FieldMoves(self.shared, self.grid, data.counts, data.solidities)
+        return FieldMoves(self.shared, self.grid, data)
 
     def prepare(self, shoes: Shoes) -> Cells:
-        return read_cells(shoes, np.array(self.kappa))
+        return read_cells(shoes, np.array(self.kappa)).padded()
 
     def start(self, seed: int, data: Cells) -> State:
         rng = np.random.default_rng(seed)
         mode, covariance = approximate_effects(self.effects, data)
-        factor = self._shared_factor(data)
+        near = self._approximation(mode, self.shared.centre(), data)
+        factor = self._metric(near, data).shared_factor
         shared = self.shared.centre() + 2 * factor @ rng.normal(size=len(factor))
-        origin = _reparameterised(self, mode, shared, data)
-        scatter = jax.tree.map(lambda scale: scale * rng.normal(size=scale.shape), origin.scales)
-        return State(
-            jnp.asarray(rng.multivariate_normal(mode, 2 * covariance, method="cholesky")),
-            Fields(jnp.asarray(shared), origin.mode + scatter),
-            jnp.asarray(np.full(2, np.log(_FIRST_STEP))),
-            jnp.asarray(self.lean.start(rng)),
-        )
+        effects = rng.multivariate_normal(mode, 2 * covariance, method="cholesky")
+        lean, shoes = self.lean.start(rng), np.count_nonzero(data.counts)
+
+        def scattered(centre: np.ndarray, scales: np.ndarray) -> np.ndarray:
+            white = rng.normal(size=(*centre.shape[:-1], shoes))
+            return centre + scales * padded(white, len(data.counts), 0, axis=-1)
+
+        fields = Fields(shared, jax.tree.map(scattered, near.centre, near.scales))
+        tilts = jax.device_get(_tilts(self, fields, data))
+        return State(effects, fields, tilts, data.nearest(), np.full(2, np.log(_FIRST_STEP)), lean)
 
     def first_tuning(self, data: Cells) -> Tuning:
         group = self.shared
         centre, stretch = self._typical_place()
         mode, covariance = approximate_effects(self.effects, data)
         spread = np.abs(stretch) * group.spread()[group.slots["place_effect"]].reshape(centre.shape)
-        origin = _reparameterised(self, mode, group.centre(), data)
-        return Tuning(covariance, self._shared_factor(data), origin, centre, spread)
+        metric = self._metric(self._approximation(mode, group.centre(), data), data)
+        return Tuning(covariance, metric, centre, spread)
 
     def adapt(self, tuning: Tuning, window: Record, data: Cells) -> Tuning:
-        unconstrained, shared = (
-            np.asarray(x, float)[:, x.shape[1] // 4 :] for x in window.learning
+        """A window is too short to show a covariance, so it gives only where to approximate."""
+        effects, shared = (
+            np.asarray(x, float)[:, x.shape[1] // 2 :].mean(axis=(0, 1)) for x in window.learning
         )
-        sds = self._sds()
-        deviations = (shared - shared.mean(axis=1, keepdims=True))[..., sds].reshape(-1, len(sds))
-        factor = np.array(tuning.shared_factor, float)
-        old = factor[np.ix_(sds, sds)] @ factor[np.ix_(sds, sds)].T
-        squares = deviations.T @ deviations + _OLD_TUNING_WEIGHT * old
-        factor[np.ix_(sds, sds)] = np.linalg.cholesky(
-            squares / (len(deviations) + _OLD_TUNING_WEIGHT)
-        )
-        origin = _reparameterised(
-            self, unconstrained.mean(axis=(0, 1)), shared.mean(axis=(0, 1)), data
-        )
-        return tuning._replace(shared_factor=factor, origin=origin)
+        near = self._approximation(effects, shared, data)
+        return tuning._replace(metric=self._metric(near, data))
 
     def sweep(
         self, key: jax.Array, state: State, tuning: Tuning, data: Cells, gain: jax.Array
     ) -> tuple[State, Record]:
         keys = iter(jax.random.split(key, 7))
         moves, dtype = self.moves(data), state.effects.dtype
-        steps = jnp.exp(state.log_steps) * jax.random.uniform(next(keys), (2,), dtype, 0.6, 1.0)
+        steps = jnp.exp(state.log_steps) * jax.random.uniform(next(keys), (2,), dtype, 0.8, 1.0)
         kind_weights = jax.nn.softmax(kind_log_weights(self.effects.constrain(state.effects)))
-        tilts = self._tilts(state.fields, data)
-        slots, kinds = _draw_origins(next(keys), data, kind_weights, tilts)
+        masses = data.masses(kind_weights)
+        kappa = np.array(self.kappa)
+        chosen = move_origins(next(keys), state.origins, data, kappa, kind_weights, state.tilts)
+        origins = data.origins(chosen)
 
-        likelihood = data.likelihood(kind_weights, slots)
-        moved, field_chance, path = moves.trajectory(
-            next(keys), state.fields, likelihood, tuning.origin, tuning.shared_factor, steps[0]
+        tilted, field_chance, path = moves.hamiltonian(
+            next(keys), Tilted(state.fields, state.tilts), masses, origins, tuning.metric, steps[0]
         )
         # The move leaves out the origins' own weights, which to it are constants.
-        energy = path["energy"] - jnp.log(kind_weights[kinds]).sum()
-        moved = moves.recentre(next(keys), moved, tuning.place_centre, tuning.place_spread)
+        energy = path["energy"] - jnp.log(kind_weights[origins.kinds]).sum(where=origins.present)
+        # This changes no tilt.
+        moved = moves.recentre(next(keys), tilted.fields, tuning.place_centre, tuning.place_spread)
 
-        tilts = self._tilts(moved, data)
-        totals = jnp.sum(
-            tilts[0] * likelihood.off_contact + tilts[1] * likelihood.on_contact, (0, 1)
-        )
-        u = jax.random.gamma(next(keys), data.counts, dtype=dtype) / totals
-        regression = Regression.of(data, kinds, tilts * u[None, None, None])
+        regression = Regression.of(next(keys), data, origins, tilted.tilts, masses)
         unconstrained, effect_chance, diverged = move_effects(
             next(keys), self.effects, state.effects, regression, tuning.effect_covariance, steps[1]
         )
@@ -154,13 +159,12 @@ class ClusteredSampler:
         }
         draw = self.effects.constrain(unconstrained) | self.shared.constrain(moved.shared)
         draw[self.lean.name] = self.lean.constrain(lean)
-        return State(unconstrained, moved, log_steps, lean), Record(
-            draw, stats, (unconstrained, moved.shared)
-        )
+        state = State(unconstrained, moved, tilted.tilts, chosen, log_steps, lean)
+        return state, Record(draw, stats, (unconstrained, moved.shared))
 
-    def _tilts(self, state: Fields, data: Cells) -> jax.Array:
-        """The exponential of place and field in every slot."""
-        return jnp.stack(data.basis.masses(self.moves(data).amplitudes(state)))
+    def _approximation(self, effects: Array, shared: Array, data: Cells) -> Approximation:
+        origins = data.origins(data.nearest())
+        return jax.device_get(_approximation(self, effects, shared, data, origins, self._sds()))
 
     def _sds(self) -> np.ndarray:
         """Where the sds and their trends lie among the shared parameters."""
@@ -171,10 +175,11 @@ class ClusteredSampler:
         prior, slot = self.shared["place_effect"], self.shared.slots["place_effect"]
         return prior.constrain_with_slope(self.shared.centre()[slot].reshape(prior.shape))
 
-    def _shared_factor(self, data: Cells) -> np.ndarray:
-        """Place by its curvature given the fields, and a first guess for the sds."""
+    def _metric(self, near: Approximation, data: Cells) -> Metric:
+        """Place moves by its curvature given the fields, and the sds by theirs without."""
         group, basis, place = self.shared, data.basis, self.shared.slots["place_effect"]
-        slots = np.asarray(jax.jit(Cells.plain_origins)(data)[0])
+        origins = data.origins(data.nearest())
+        slots = origins.slots[origins.present]
         _, rows, columns, _ = np.unravel_index(slots, (2, *basis.wide.shape))
         sds = place_sds(self.grid)
         down = np.asarray(basis.row_waves)[rows, : sds.shape[0], None]
@@ -182,24 +187,39 @@ class ClusteredSampler:
         _, stretch = self._typical_place()
         features = (down * across * sds * stretch).reshape(len(slots), -1)
         features -= features.mean(axis=0)
-        information = _SD_PRECISION_PER_ACCIDENTAL * len(slots) * np.eye(len(group.centre()))
-        information[place, place] = features.T @ features
-        factor = np.linalg.cholesky(np.linalg.inv(information + np.diag(group.spread() ** -2.0)))
+        information = np.diag(group.spread() ** -2.0)
+        information[place, place] += features.T @ features
+        information[np.ix_(self._sds(), self._sds())] += near.sd_information
+        factor = np.linalg.cholesky(np.linalg.inv(information))
         factor[place] *= _PLACE_PACE
-        return factor
+        return Metric(near.whitening, factor)
 
 
-@jax.jit
-def _reparameterised(
-    sampler: ClusteredSampler, unconstrained: Array, shared: Array, cells: Cells
-) -> Reparameterisation:
-    kind_weights = jax.nn.softmax(
-        kind_log_weights(sampler.effects.constrain(jnp.asarray(unconstrained)))
+@compiled_for_speed
+def _approximation(
+    sampler: ClusteredSampler,
+    effects: jax.Array,
+    shared: jax.Array,
+    cells: Cells,
+    origins: Origins,
+    sd_places: jax.Array,
+) -> Approximation:
+    def field_prior_at(values: jax.Array) -> FieldPrior:
+        return cast(sampler.moves(cells).field_prior(shared.at[sd_places].set(values)), jnp.float32)
+
+    kind_weights = jax.nn.softmax(kind_log_weights(sampler.effects.constrain(effects)))
+    likelihood = cells.rough_likelihood(cells.masses(kind_weights), origins)
+    prior = field_prior_at(shared[sd_places])
+    whitening = Whitening.at_mode(prior, likelihood)
+    information = sd_information(whitening, lambda x: field_prior_at(x).sds, shared[sd_places])
+    return Approximation(
+        whitening, whitening.centre(prior.sds), whitening.scales(prior.sds), information
     )
-    likelihood = cells.likelihood(kind_weights, cells.plain_origins()[0])
-    return Reparameterisation.at_mode(
-        sampler.moves(cells).field_prior(jnp.asarray(shared)), likelihood
-    )
+
+
+@compiled_quickly
+def _tilts(sampler: ClusteredSampler, fields: Fields, cells: Cells) -> Tilts:
+    return sampler.moves(cells).tilted(fields).tilts
 
 
 def _move_lean(
@@ -213,19 +233,3 @@ def _move_lean(
 
     shift, failed = slice_step(key, terms, 2.0, step_out=True)
     return unconstrained + shift, failed
-
-
-def _draw_origins(
-    key: jax.Array, cells: Cells, kind_weights: jax.Array, tilts: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The slot and kind of the cell where each accidental arose."""
-    weights = (
-        cells.window_chances
-        * kind_weights.at[cells.window_kinds].get(mode="promise_in_bounds")
-        * tilts.ravel().at[cells.window_slots].get(mode="promise_in_bounds")
-    )
-    # On a CPU this product is several times faster than cumsum.
-    upper = jnp.triu(jnp.ones((weights.shape[1],) * 2, weights.dtype))
-    running = jnp.matmul(weights, upper, precision="highest")
-    level = (1 - jax.random.uniform(key, (len(weights), 1), weights.dtype)) * running[:, -1:]
-    return cells.origins(jnp.argmax(running >= level, axis=1))

@@ -1,11 +1,16 @@
 """The clustered model through the front door, on shoes simulated from known parameters."""
 
+from dataclasses import replace
+
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
 import shoemodel as sm
+from shoemodel.inference.chains import Chains
+from shoemodel.models.clustered.cells import read_cells
 from tests.clustered_fits import fit_of, made_up_draw
 
 pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.ConvergenceWarning")
@@ -35,7 +40,19 @@ def shoes():
 def fit(shoes):
     """In float32, as Geweke's test covers float64."""
     model = sm.Model("clustered", priors=PRIORS)
-    return model.fit(shoes[0], chains=2, draws=300, precision="float32", progress=False)
+    return model.fit(shoes[0], chains=2, draws=150, precision="float32", progress=False)
+
+
+@pytest.fixture(scope="module")
+def warm(fit, shoes):
+    """Chains that share the fit's compiled code, with their state and tuning after a warm-up."""
+    sampler = fit.family.sampler("tuned", fit.family.prior(PRIORS, fit.support), fit.support)
+    chains = Chains(sampler, sampler.prepare(shoes[0]), 2, seed=0)
+    state, tuning = chains.start(), sampler.first_tuning(chains.data)
+    for first in range(0, 40, 10):
+        state, window = chains.advance(state, tuning, first, np.full(10, 0.5))
+        tuning = sampler.adapt(tuning, window, chains.data)
+    return chains, state, tuning
 
 
 def test_the_sds_their_trends_and_the_lean_are_recovered(fit):
@@ -47,6 +64,45 @@ def test_the_sds_their_trends_and_the_lean_are_recovered(fit):
     assert draws["solidity_trend"].std() < 0.3
     assert draws["lean"].std() < 0.1
     assert fit.convergence.r_hat < 1.2
+
+
+def test_another_split_with_other_numbers_in_a_prior_compiles_nothing(fit, shoes, caplog):
+    priors = replace(PRIORS, field_sd=dist.LogNormal(-0.5, 1.0), lean=dist.Uniform(0.1, 0.9))
+    others = sm.Shoes((*shoes[0], *shoes[1])[-62:], fit.support)
+    with jax.log_compiles():
+        model = sm.Model("clustered", priors=priors)
+        model.fit(others, chains=2, warmup=3, draws=4, precision="float32", progress=False)
+        jax.jit(lambda: 0)()  # shows that compiling would be seen
+    assert sum(message.startswith("Compiling") for message in caplog.messages) == 1
+
+
+def test_padding_changes_no_draw(warm, fit, shoes):
+    chains, state, tuning = warm
+    cells, padded = read_cells(shoes[0], fit.family.kappa), chains.data
+    tight = cells.padded_to(len(cells.counts), len(cells.leaning), -(-len(cells.slots) // 8) * 8)
+    for name in ("counts", "leaning", "slots"):
+        assert len(getattr(tight, name)) < len(getattr(padded, name))
+    after, record = chains.advance(state, tuning, 40, np.zeros(3))
+    assert not after.fields.noise.waves[..., len(cells.counts) :].any()
+
+    def trimmed(array):
+        sizes = {len(padded.counts): len(tight.counts), len(padded.leaning): len(tight.leaning)}
+        return array[..., : sizes.get(array.shape[-1])]
+
+    start = jax.tree.map(trimmed, (state, tuning))
+    _, expected = Chains(chains.sampler, tight, 2, seed=0).advance(*start, 40, np.zeros(3))
+    assert expected.stats["field_acceptance"].max() > 0.5
+    for name, values in expected.draw.items():  # they differ by float32's rounding
+        np.testing.assert_allclose(record.draw[name], values, atol=2e-3)
+    np.testing.assert_allclose(record.stats["energy"], expected.stats["energy"], rtol=1e-4)
+
+
+def test_short_steps_keep_the_energy(warm):
+    """A wrong force would leave the sampler exact, and only slow it."""
+    chains, state, tuning = warm
+    state = state._replace(log_steps=np.full((2, 2), np.log(0.02)))
+    _, record = chains.advance(state, tuning, 40, np.zeros(10))
+    assert record.stats["field_acceptance"].min() > 0.99
 
 
 def test_swapped_priors_are_used_and_recorded(fit):

@@ -2,7 +2,7 @@
 
 Data come from the model's ``Intensity``, cell by cell, so the test also holds the sampler's
 patches and kinds to it. Chains start from exact draws and are independent, which gives exact
-standard errors.
+standard errors. The data are padded with a shoe, some accidentals and some groups of cells.
 """
 
 import jax
@@ -13,16 +13,19 @@ from scipy import stats
 
 import shoemodel as sm
 from shoemodel.core.intensity import Sole
-from shoemodel.core.kernel import accidental_density
+from shoemodel.core.kernel import kernel
 from shoemodel.core.lean import Leaning
 from shoemodel.core.precision import in_float64
+from shoemodel.core.support import window_cells
 from shoemodel.data.frame import within_reach
+from shoemodel.models.clustered.cells import read_cells
 from shoemodel.models.clustered.family import Clustered
 from shoemodel.models.clustered.field import Amplitudes, wave_counts
 from shoemodel.models.clustered.field_moves import Fields
 from shoemodel.models.clustered.sweep import State
 
 GRID, COUNTS, CHAINS, SWEEPS = (13, 8), (2, 5, 12), 250, 24
+SHOES, ACCIDENTALS, GROUPS = 4, 22, 160  # with padding
 FAMILY = Clustered(kernel_reach=1, stray=0.4)
 PRIORS = sm.ClusteredPriors(
     near_effect=dist.Uniform(-1.0, 2.0),
@@ -42,44 +45,53 @@ CONTACTS[2, 3:11] = True
 OWNER = np.repeat(np.arange(len(COUNTS)), COUNTS)
 PADDED = np.argwhere(np.ones(np.add(GRID, 2), bool))
 LANDINGS = PADDED[within_reach(SUPPORT, PADDED[:, ::-1] - 0.5, 1)]
+CENTRES = LANDINGS[:, ::-1] - 0.5
+WINDOWS = window_cells(CENTRES, SUPPORT, 1)
+UNMOVED = WINDOWS.shape[1] // 2
 PARTS = (np.argwhere(np.ones((4, 4))) + 0.5) / 4
 LEANING = np.array(  # [shoes, landings, parts]
     [[Leaning(contact).at(cell[::-1] - 1 + PARTS) for cell in LANDINGS] for contact in CONTACTS]
 )
 
 
-def shoes_with(point_sets):
+def cells_with(point_sets, accidentals):
     shoes = (sm.Shoe(str(i), CONTACTS[i], points) for i, points in enumerate(point_sets))
-    return sm.Shoes(tuple(shoes), SUPPORT)
+    cells = read_cells(sm.Shoes(tuple(shoes), SUPPORT), FAMILY.kappa)
+    return cells.padded_to(SHOES, accidentals, GROUPS)
 
 
 def flat_noise(state):
     noise = state.fields.noise
-    return jnp.concatenate([noise.slopes, noise.waves.reshape(-1, len(COUNTS))]).T
+    return jnp.concatenate([noise.slopes, noise.waves.reshape(-1, SHOES)]).T[: len(COUNTS)]
+
+
+def with_real(padded, real):
+    return padded.at[: len(real)].set(real.astype(padded.dtype))
 
 
 def log_chances(draw, state):
-    """Of each landing cell, on each accidental's shoe."""
+    """Of each landing cell and each origin in its window, on each accidental's shoe."""
 
     def one_shoe(contact, count, noise):
         intensity = FAMILY.intensity(draw, Sole(contact, SUPPORT, None, None), count)
         mu = intensity.weights * jnp.exp(intensity.field(noise))
-        density = accidental_density(mu / mu.sum(), intensity.kappa_h, intensity.kappa_v)
-        return jnp.log(density[LANDINGS[:, 0], LANDINGS[:, 1]])
+        moves = kernel(intensity.kappa_h, intensity.kappa_v).ravel()
+        return jnp.log(jnp.append(mu / mu.sum(), 0)[WINDOWS] * moves[None])
 
     return jax.vmap(one_shoe)(CONTACTS, np.array(COUNTS), flat_noise(state))[OWNER]
 
 
-def exact_start(key, sampler):
+def exact_start(key, sampler, data):
     keys = iter(jax.random.split(key, len(sampler.priors.slots) + 2))
     draw = {prior.name: prior.sample(next(keys)) for prior in sampler.priors}
     noise = Amplitudes(
-        jax.random.normal(next(keys), (*wave_counts(GRID), len(COUNTS))),
-        jax.random.normal(next(keys), (2, len(COUNTS))),
-    )
+        jax.random.normal(next(keys), (*wave_counts(GRID), SHOES)),
+        jax.random.normal(next(keys), (2, SHOES)),
+    ).times(data.counts > 0)
     fields = Fields(sampler.shared.unconstrain(draw), noise)
     steps, lean = jnp.log(jnp.array([0.3, 0.2])), sampler.lean.unconstrain(draw["lean"])
-    return draw, State(sampler.effects.unconstrain(draw), fields, steps, lean)
+    tilts, origins = sampler.moves(data).tilted(fields).tilts, jnp.zeros(ACCIDENTALS, jnp.int32)
+    return draw, State(sampler.effects.unconstrain(draw), fields, tilts, origins, steps, lean)
 
 
 def departures(draw, state):
@@ -98,32 +110,45 @@ def departures(draw, state):
 @in_float64
 def test_a_sweep_preserves_the_joint_distribution():
     sampler = FAMILY.sampler("tuned", FAMILY.prior(PRIORS, SUPPORT), SUPPORT)
-    centres, rng = LANDINGS[:, ::-1] - 0.5, np.random.default_rng(1)
-    everywhere = jax.tree.map(jnp.asarray, sampler.prepare(shoes_with([centres] * len(COUNTS))))
-    data = sampler.prepare(shoes_with([rng.choice(centres, count) for count in COUNTS]))
+    rng = np.random.default_rng(1)
+    everywhere = cells_with([CENTRES] * len(COUNTS), len(COUNTS) * len(CENTRES))
+    everywhere = jax.tree.map(jnp.asarray, everywhere)
+    data = cells_with([rng.choice(CENTRES, count) for count in COUNTS], ACCIDENTALS)
     tuning, data = jax.tree.map(jnp.asarray, (sampler.first_tuning(data), data))
     windows = ("window_slots", "window_kinds", "window_chances")
+    real = np.arange(len(OWNER))
 
     def step(carry, key):
         state, before = carry
         data_key, part_key, sweep_key = jax.random.split(key, 3)
-        landed = jax.random.categorical(data_key, before)
+        drawn = jax.random.categorical(data_key, before.reshape(len(OWNER), -1))
+        landed, arose = jnp.divmod(drawn, WINDOWS.shape[1])
+        state = state._replace(origins=with_real(state.origins, arose))
         rows = OWNER * len(LANDINGS) + landed
-        fresh = data._replace(**{name: getattr(everywhere, name)[rows] for name in windows})
+        fresh = data._replace(
+            **{n: with_real(getattr(data, n), getattr(everywhere, n)[rows]) for n in windows}
+        )
         lean, leaning = sampler.lean.constrain(state.lean), jnp.asarray(LEANING)[OWNER, landed]
         part = jax.random.categorical(part_key, jnp.log(1 - lean + lean * leaning))
-        fresh = fresh._replace(leaning=leaning[jnp.arange(len(OWNER)), part])
+        fresh = fresh._replace(leaning=with_real(data.leaning, leaning[real, part]))
         state, record = sampler.sweep(sweep_key, state, tuning, fresh, jnp.zeros(()))
         after = log_chances(record.draw, state)
         # A sampler that ignored the data would keep the prior too, but lose likelihood.
-        gain = (after - before)[jnp.arange(len(OWNER)), landed].sum(keepdims=True)
+        origins = state.origins[real]
+        gain = after[real, landed, origins] - before[real, landed, arose]
         old, new = (jnp.log1p(x * (fresh.leaning - 1)) for x in (lean, record.draw["lean"]))
-        gains = {"gain": gain, "gain within cells": (new - old).sum(keepdims=True)}
-        return (state, after), (departures(record.draw, state) | gains, record.stats)
+        gains = {
+            "gain": gain,
+            "gain within cells": new - old,
+            "gain in strays": 1.0 * (origins != UNMOVED) - (arose != UNMOVED),
+        }
+        gains = {name: values.sum(keepdims=True) for name, values in gains.items()}
+        moved = {"origins moved": (origins != arose).mean()}
+        return (state, after), (departures(record.draw, state) | gains, record.stats | moved)
 
     def chain(key):
         start_key, run_key = jax.random.split(key)
-        draw, state = exact_start(start_key, sampler)
+        draw, state = exact_start(start_key, sampler, data)
         start = (state, log_chances(draw, state))
         _, series = jax.lax.scan(step, start, jax.random.split(run_key, SWEEPS))
         return jax.tree.map(lambda values: values.mean(axis=0), series)
@@ -133,6 +158,7 @@ def test_a_sweep_preserves_the_joint_distribution():
     )
     assert stat_means["field_acceptance"].mean() > 0.4
     assert stat_means["effect_acceptance"].mean() > 0.4
+    assert stat_means["origins moved"].mean() > 0.1
     assert not stat_means["failed"].any()
     scores = {name: stats.ttest_1samp(values, 0).statistic for name, values in means.items()}
     limit = stats.t.isf(1e-3 / 2 / sum(map(len, scores.values())), CHAINS - 1)
