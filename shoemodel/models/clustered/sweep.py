@@ -98,7 +98,8 @@ class ClusteredSampler:
 
         fields = Fields(shared, jax.tree.map(scattered, near.centre, near.scales))
         tilts = jax.device_get(_tilts(self, fields, data))
-        return State(effects, fields, tilts, data.nearest(), np.full(2, np.log(_FIRST_STEP)), lean)
+        steps = jnp.asarray(np.full(2, np.log(_FIRST_STEP)))
+        return State(jnp.asarray(effects), fields, tilts, data.nearest(), steps, jnp.asarray(lean))
 
     def first_tuning(self, data: Cells) -> Tuning:
         group = self.shared
