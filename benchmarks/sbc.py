@@ -3,12 +3,10 @@
     python benchmarks/sbc.py [--problems N] [--plot FILE]
 
 Each problem draws parameters from the paper's priors, simulates accidentals and fits them. If the
-sampler is right, the rank of each true value among its posterior draws is uniform. Every second
-problem takes the path for large data, with its rough force.
+sampler is right, the rank of each true value among its posterior draws is uniform.
 """
 
 import argparse
-from unittest import mock
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -17,10 +15,9 @@ from tqdm import trange
 
 import shoemodel as sm
 from shoemodel.core.simulate import simulate_shoes
-from shoemodel.models.paper.tuned import sweep
 
 SHOES, ACCIDENTALS, GRID = 4, 15, (40, 20)
-KEPT, THINNING, BINS = 39, 6, 10
+KEPT, THINNING, BINS = 39, 12, 10
 
 
 def quantities(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -53,8 +50,7 @@ def ranks(problems: int) -> dict[str, np.ndarray]:
             (points,) = simulate_shoes(rng, model.family, draw, sole, np.array([ACCIDENTALS]))
             shoes.append(sm.Shoe(shoe.name, shoe.contact, points))
         data = sm.Shoes(shoes, soles.support)
-        with mock.patch.object(sweep, "_MOST_WITH_WHOLE_WINDOWS", 0 if problem % 2 else 2048):
-            fit = model.fit(data, chains=1, draws=KEPT * THINNING, seed=problem, progress=False)
+        fit = model.fit(data, chains=1, draws=KEPT * THINNING, seed=problem, progress=False)
         drawn = quantities(fit.parameters(KEPT))
         found.append({name: (drawn[name] < true).sum() for name, true in quantities(truth).items()})
     return {name: np.array([each[name] for each in found]) for name in found[0]}

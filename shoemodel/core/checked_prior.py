@@ -2,9 +2,8 @@
 
 import hashlib
 import secrets
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -12,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from shoemodel.core.compiling import compiled_quickly
-from shoemodel.core.distributions import bounds_of, describe, innermost, unwrapped
+from shoemodel.core.distributions import bounds_of, describe, innermost, scipy_twin, unwrapped
 from shoemodel.core.fingerprint import fingerprint_of
 from shoemodel.core.prior_recipes import Recipe, rebuilt, recipe_of
 from shoemodel.errors import InputError
@@ -121,7 +120,7 @@ class Prior:
         return cls(name, shape, part, unique, description, distribution, recipe, bounds, bounded)
 
     def tried(self) -> "Prior":
-        """Refuse a prior that fails on its own draws. This compiles, so it takes a second."""
+        """Refuse a prior that fails on its own draws. For an uncommon one, this compiles."""
         prior = self.traced()
         if not np.isfinite(prior.trial_draws[1]).mean() > 0.5:
             raise InputError(
@@ -161,23 +160,19 @@ class Prior:
     def log_probs(self, values: np.ndarray) -> np.ndarray:
         """On the host: ``log_prob`` of each value along the first axis."""
         with np.errstate(all="ignore"):
-            densities = np.asarray(self._log_probs(values), float).reshape(len(values), -1).sum(1)
+            if self._twin is None:
+                densities = np.asarray(_compiled_log_probs(self._nameless, values), float)
+            else:
+                inside = ((values > self.bounds[0]) & (values < self.bounds[1])).reshape(
+                    len(values), -1
+                )
+                densities = np.reshape(self._twin.logpdf(values), (len(values), -1)).sum(axis=1)
+                densities = np.where(inside.all(axis=1), densities, -np.inf)
         return np.where(np.isnan(densities), -np.inf, densities)
 
     @cached_property
-    def _log_probs(self) -> Callable[[np.ndarray], Any]:
-        """SciPy serves Gaussians, which most priors are, as compiling takes far longer than it."""
-        from scipy import stats
-
-        law = unwrapped(self.distribution)
-        if type(law) is dist.Normal:
-            return partial(stats.norm.logpdf, loc=law.loc, scale=np.asarray(law.scale, float))
-        if type(law) is dist.MultivariateNormal and not law.batch_shape:
-            factor = stats.Covariance.from_cholesky(np.asarray(law.scale_tril, float))
-            mean = np.broadcast_to(np.asarray(law.loc, float), law.event_shape)
-            normal = stats.multivariate_normal(mean, factor)
-            return lambda values: normal.logpdf(values.reshape(-1, len(mean)))
-        return partial(_compiled_log_probs, self._nameless)
+    def _twin(self) -> Any:
+        return scipy_twin(self.distribution)
 
     @property
     def is_gaussian(self) -> bool:
@@ -240,7 +235,7 @@ class Prior:
         They are draws of the prior. But a vague prior such as Gamma(0.001, 0.001) puts them where
         no data do, so it gives way to values near 1, or near 0 for a parameter of either sign.
         """
-        trial = _compiled_trial(self._nameless)
+        trial = _compiled_trial(self._nameless) if self._twin is None else self._trial_by_scipy()
         drawn, usual = ([np.asarray(array, float) for array in part] for part in trial)
         with np.errstate(invalid="ignore"):
             quartiles = np.quantile(drawn[0], [0.25, 0.75], axis=0)
@@ -270,6 +265,27 @@ class Prior:
             (unconstrained[0], densities[0], values),
             (around, densities[1], jax.vmap(self.constrain)(around)),
         ]
+
+    def _trial_by_scipy(self) -> list[tuple[np.ndarray, ...]]:
+        rng, size, (low, high) = np.random.default_rng(0), (TRIAL_DRAWS, *self.shape), self.bounds
+
+        def unconstrain(values: np.ndarray) -> np.ndarray:
+            if all(self.bounded):
+                return logit((values - low) / (high - low))
+            return np.log(values - low) if self.bounded[0] else values
+
+        def with_density(unconstrained: np.ndarray) -> tuple[np.ndarray, ...]:
+            values, slopes = self.constrain_with_slope(unconstrained)
+            jacobians = np.log(slopes).reshape(TRIAL_DRAWS, -1).sum(axis=1)
+            return unconstrained, self.log_probs(values) + jacobians, values
+
+        values = self._twin.rvs(
+            size=size if hasattr(self._twin, "dist") else TRIAL_DRAWS, random_state=rng
+        )
+        with np.errstate(all="ignore"):
+            usual = np.nan_to_num(unconstrain((low >= 0).astype(float)), posinf=0, neginf=0)
+            around = usual + _START_SPREAD * rng.normal(size=size)
+            return [with_density(unconstrain(values.reshape(size))), with_density(around)]
 
     @property
     def _bijection(self) -> Any:

@@ -1,5 +1,6 @@
 """Compiling with XLA's options, where the installed XLA knows them."""
 
+import os
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
@@ -10,15 +11,15 @@ import jax.numpy as jnp
 Options = dict[str, str | bool | int]
 
 # On a CPU, handing small reductions to YNNPACK blocks their fusion and slows a sweep by a third.
-# The older code generator compiles in half the time, and its code is as fast.
+# The rest halve the time of compiling, and the code is about as fast.
 _FOR_SWEEPS: Options = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
-}
-_UNPOLISHED: Options = {
-    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 4,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 2,
 }
+_UNPOLISHED: Options = {"xla_backend_optimization_level": 1}
 
 
 def compiled_for_speed(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
@@ -38,7 +39,10 @@ def _on_first_use(
 
     @cache
     def jitted() -> Callable[..., Any]:
-        options = {name: value for name, value in wanted.items() if _is_known(name, value)}
+        flags = os.environ.get("XLA_FLAGS", "")  # the user's own choices stand
+        options = {
+            name: x for name, x in wanted.items() if name not in flags and _is_known(name, x)
+        }
         return jax.jit(function, compiler_options=options, **jit_options)
 
     @wraps(function)

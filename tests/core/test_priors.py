@@ -177,3 +177,21 @@ def test_priors_survive_pickling():
     priors = pickle.loads(pickle.dumps(Priors(log_w=smoothing_prior(3.0, 1.5))))
     precision = 3 * (2 * np.eye(4) - SQUARE) + np.eye(4) / 1.5**2
     np.testing.assert_allclose(priors.log_w(REGIONS).precision_matrix, precision, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: dist.Gamma(np.array([2.0, 0.5]), 3.0),
+        lambda: dist.Uniform(0.5, 4.0),
+        lambda: dist.Normal(1.0, np.array([0.5, 2.0])),
+        lambda: dist.MultivariateNormal(np.array([1.0, -1.0]), np.array([[2.0, 0.9], [0.9, 1.0]])),
+    ],
+)
+def test_trial_draws_made_without_jax_have_numpyros_density_and_mean(make):
+    prior = Prior.checked("x", make(), (2,))
+    unconstrained, densities, values = prior.trial_draws
+    expected = jax.jit(jax.vmap(prior.unconstrained_log_prob))(unconstrained)
+    np.testing.assert_allclose(densities, expected, atol=1e-6)
+    errors = values.std(axis=0) / len(values) ** 0.5
+    assert (abs(values.mean(axis=0) - np.asarray(make().mean)) < 5 * errors).all()

@@ -14,7 +14,7 @@ import numpy as np
 from shoemodel.core.intensity import Array
 from shoemodel.core.kernel import two_sided
 from shoemodel.core.lean import Leaning
-from shoemodel.core.padding import padded, padded_size
+from shoemodel.core.padding import padded, padded_shoes, padded_size
 from shoemodel.core.support import check_reach, window_cells
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Shoes
@@ -145,7 +145,7 @@ class Cells(NamedTuple):
 
     def padded(self) -> "Cells":
         """With empty shoes, accidentals and groups, up to sizes that other datasets share."""
-        shoes = padded_size(len(self.counts), _SHOE_STEP)
+        shoes = padded_shoes(len(self.counts), _SHOE_STEP)
         accidentals = padded_size(len(self.leaning), _ACCIDENTALS_A_SHOE * shoes)
         groups_a_shoe = padded_size(math.ceil(len(self.slots) / len(self.counts)), _GROUP_STEP)
         return self.padded_to(shoes, accidentals, shoes * groups_a_shoe)

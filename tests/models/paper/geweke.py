@@ -5,6 +5,8 @@ that alternates a sweep with fresh data. Each chain starts from an exact draw, s
 burn-in, and the chains are independent, so their means give honest standard errors.
 """
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ import numpy as np
 from shoemodel.models.paper import published
 from shoemodel.models.paper.likelihood import Latents, Parameters
 from shoemodel.models.paper.observations import observe
-from shoemodel.models.paper.tuned import posterior
+from shoemodel.models.paper.tuned import posterior, windows
 from shoemodel.models.paper.tuned.seating import Pairs
 from tests import oracle
 from tests.oracle import CELLS, CONTACTS, SUPPORT
@@ -54,7 +56,8 @@ class Geweke:
     def z_scores(self, chains=400, sweeps=20, blind_to_sharing=False):
         """The standardised gap in the mean of each statistic."""
         keys = jax.random.split(jax.random.key(1), chains)
-        forward, alternating, failed = self._chains(keys, sweeps, blind_to_sharing)
+        with mock.patch.object(windows, "_LEAST_SLOTS", 2):  # so that some tables keep their cells
+            forward, alternating, failed = self._chains(keys, sweeps, blind_to_sharing)
         assert not failed.any()
         gaps = {name: np.asarray(alternating[name] - forward[name]) for name in forward}
         return {name: gap.mean() / gap.std() * chains**0.5 for name, gap in gaps.items()}
@@ -124,11 +127,11 @@ class Geweke:
 
     def _sweep(self, key, parameters, latents, observed):
         data, tuning = jax.tree.map(jnp.asarray, (self.data, self.tuning))
-        windows = {
+        fresh = {
             name: getattr(data.observed, name).at[: len(SHOE)].set(getattr(observed, name))
             for name in ("window_kinds", "window_ids")
         }
-        data = data._replace(observed=data.observed._replace(**windows))
+        data = data._replace(observed=data.observed._replace(**fresh))
         if isinstance(self.sampler, published.Published):
             state, record = self.sampler.sweep(
                 key, published.State(parameters, latents), tuning, data, 0.0

@@ -69,6 +69,7 @@ def adapted(tuning: Tuning, window: Record, coordinates: Coordinates, data: Data
         return np.concatenate(np.asarray(values, float)[:, sweeps // 3 :])
 
     unconstrained_w, unconstrained, white_slopes, bend = map(settled, window.learning)
+    unconstrained, white_slopes = map(np.concatenate, (unconstrained, white_slopes))  # every pass
     usable = np.isfinite(white_slopes).all(axis=1)  # a force in float32 can overflow
     if usable.sum() < _LEAST_SWEEPS // 2:
         return tuning

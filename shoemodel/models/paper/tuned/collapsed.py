@@ -29,7 +29,7 @@ from shoemodel.models.paper.tuned.windows import Windows
 PATH_LENGTH = 2.0  # in posterior standard deviations
 MAX_LEAPS = 12
 FIRST_STEP = 0.2
-TARGET_ACCEPTANCE = 0.75
+TARGET_ACCEPTANCE = 0.78
 _DIVERGENCE = 1000.0  # a rise in energy, as in Stan and BlackJAX
 
 

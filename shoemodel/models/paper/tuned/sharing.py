@@ -7,6 +7,7 @@ from shoemodel.core.sampler import Tree
 from shoemodel.inference.slices import Terms, slice_step
 from shoemodel.models.paper.assignments import Visits, lookup
 from shoemodel.models.paper.likelihood import occupancy, tally_of
+from shoemodel.models.paper.tuned.exposure import moments
 from shoemodel.models.paper.tuned.posterior import (
     Coordinates,
     Data,
@@ -19,7 +20,7 @@ from shoemodel.models.paper.tuned.posterior import (
 )
 
 # Of visits to a schedule's close accidentals, or to all. Each round begins with a slice on q.
-ROUNDS = {"close": 4, "all": 2}
+ROUNDS = {"close": 2, "all": 2}
 WIDTH = 3.0  # in posterior standard deviations
 
 
@@ -28,7 +29,7 @@ def move_z_and_q(
     state: State,
     coordinates: Coordinates,
     tuning: Tuning,
-    shoe_moments: jax.Array,
+    partial: jax.Array,
     data: Data,
 ) -> tuple[State, jax.Array]:
     """The slices sum out the Z of the schedule's first step, which is the next to be drawn.
@@ -40,6 +41,7 @@ def move_z_and_q(
         schedule, places, rounds = data.close, data.core, ROUNDS["close"]
     prior, slot = coordinates.priors["q"], coordinates.others.slots["q"].start
     start = coordinates.parameters(state.unconstrained_w, state.unconstrained)
+    shoe_moments = moments(partial, start.shape_weights)
     visits = Visits.of(start, u_of(start, state.log_v, shoe_moments), observed, schedule, places)
     scale, sharing = scales(start, state.log_v, shoe_moments), occupancy(state.z, observed)
     tally, sources = (

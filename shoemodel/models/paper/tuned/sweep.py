@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from shoemodel.core.padding import padded_size
+from shoemodel.core.padding import padded_shoes, padded_size
 from shoemodel.core.priors import JointPrior
 from shoemodel.core.sampler import Plan, Record
 from shoemodel.data.shoes import Shoes
@@ -16,7 +16,7 @@ from shoemodel.models.paper.schedule import close_pairs, close_schedule, schedul
 from shoemodel.models.paper.starts import start_z, unconstrained_start
 from shoemodel.models.paper.tuned import adaptation
 from shoemodel.models.paper.tuned.collapsed import FIRST_STEP, move_collapsed
-from shoemodel.models.paper.tuned.exposure import moments, summed_over_regions
+from shoemodel.models.paper.tuned.exposure import summed_over_regions
 from shoemodel.models.paper.tuned.lines import move_unidentified, move_v
 from shoemodel.models.paper.tuned.posterior import Coordinates, Data, State, Tuning
 from shoemodel.models.paper.tuned.sharing import move_z_and_q
@@ -39,7 +39,7 @@ class Tuned:
     def plan(self) -> Plan:
         # Without phi, a third of real accidentals share a cell, and the kernel follows them slowly.
         length = 1 if self.variant.has("phi") else 2
-        return Plan(120 * length, 300 * length, 10_000, 25, (0.1, 0.2, 0.35, 0.55, 0.85))
+        return Plan(100 * length, 300 * length, 10_000, 25, (0.1, 0.2, 0.35, 0.55, 0.85))
 
     @property
     def coordinates(self) -> Coordinates:
@@ -49,7 +49,7 @@ class Tuned:
         observed, reach = observe(shoes, self.variant), self.variant.reach
         # There is always a spare shoe, on which the spare accidentals lie.
         size = padded_size(len(observed.shoe), _ACCIDENTAL_STEP)
-        observed = observed.padded(padded_size(len(shoes) + 1, _SHOE_STEP), size)
+        observed = observed.padded(padded_shoes(len(shoes) + 1, _SHOE_STEP), size)
         schedule, pairs = schedule_of(shoes, reach, size), close_pairs(shoes, _CORE_REACH, size)
         if size <= _MOST_WITH_WHOLE_WINDOWS or reach <= _CORE_REACH:
             return Data.of(observed, schedule, reach, None, pairs)
@@ -77,7 +77,7 @@ class Tuned:
     def sweep(
         self, key: jax.Array, state: State, tuning: Tuning, data: Data, gain: jax.Array
     ) -> tuple[State, Record]:
-        keys, coordinates, observed = jax.random.split(key, 5), self.coordinates, data.observed
+        keys, coordinates, observed = jax.random.split(key, 4), self.coordinates, data.observed
         tally = tally_of(state.z, observed, len(data.schedule))
         failures, bend = [], jnp.zeros(0)
         if tuning.ellipse is not None:
@@ -93,15 +93,26 @@ class Tuned:
         partial = summed_over_regions(data.cells_by_shape, parameters.w, coordinates.terms)
         state, failed = move_v(keys[2], state, coordinates, partial, tally, data)
         failures.append(failed)
-        if parameters.q is not None:
-            shoe_moments = moments(partial, parameters.shape_weights)
-            state, failed = move_z_and_q(keys[3], state, coordinates, tuning, shoe_moments, data)
-            failures.append(failed)
-        begun = state.unconstrained
-        state, stats, force = move_collapsed(
-            keys[4], state, coordinates, tuning, partial, data, gain
-        )
 
+        def one_pass(state: State, key: jax.Array) -> tuple[State, tuple]:
+            (sharing_key, collapsed_key), failed = jax.random.split(key), jnp.asarray(False)
+            if parameters.q is not None:
+                state, failed = move_z_and_q(sharing_key, state, coordinates, tuning, partial, data)
+            begun = state.unconstrained
+            state, stats, force = move_collapsed(
+                collapsed_key, state, coordinates, tuning, partial, data, gain
+            )
+            return state, (stats, begun, force, failed | ~jnp.isfinite(stats["energy"]))
+
+        # On large data, q and the kernel mix about half as fast as w, whose move is as dear.
+        passes = 2 if parameters.q is not None and data.close is not None else 1
+        state, (stats, begun, force, failed) = jax.lax.scan(
+            one_pass, state, jax.random.split(keys[3], passes)
+        )
         draw = coordinates.parameters(state.unconstrained_w, state.unconstrained).as_draw()
-        stats["failed"] = jnp.stack(failures).any() | ~jnp.isfinite(stats["energy"])
+        flags = {
+            "divergent": stats["divergent"].any(),
+            "failed": jnp.hstack([*failures, failed]).any(),
+        }
+        stats = {name: values[-1] for name, values in stats.items()} | flags
         return state, Record(draw, stats, (state.unconstrained_w, begun, force, bend))

@@ -16,7 +16,7 @@ from shoemodel.models.paper.tuned.seating import Pairs, Tables, seat
 # Accidentals for each slot. On real shoes one in 200 leads a table that is no close pair. Without
 # phi, where sharing has to explain the tread, it is one in seven.
 _PER_SLOT = {True: 96, False: 6}
-_LEAST_SLOTS = 2
+_LEAST_SLOTS = 128  # which cost little, and serve small data with a small q
 
 
 class Windows(NamedTuple):
@@ -38,7 +38,9 @@ class Windows(NamedTuple):
             return cls(observed, z, observed.window_kinds, everyone, jnp.zeros(()), None, None)
         pairs, leaders = data.pairs.parted(seat(key, parameters.q, z, observed))
         if parameters.p_h is not None:
-            slots = max(len(z) // _PER_SLOT[parameters.phi is not None], _LEAST_SLOTS)
+            slots = max(
+                len(z) // _PER_SLOT[parameters.phi is not None], min(_LEAST_SLOTS, len(z) // 2)
+            )
             tables = Tables.of(leaders, z, slots, observed.window_ids.shape[1])
         alone = jnp.zeros_like(leaders).at[leaders].add(1) == 1
         possible = alone[:, None] | (jnp.arange(observed.window_ids.shape[1])[None] == z[:, None])
