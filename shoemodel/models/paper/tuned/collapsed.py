@@ -29,7 +29,7 @@ from shoemodel.models.paper.tuned.windows import Windows
 PATH_LENGTH = 2.0  # in posterior standard deviations
 MAX_LEAPS = 12
 FIRST_STEP = 0.2
-TARGET_ACCEPTANCE = 0.78
+TARGET_ACCEPTANCE = 0.8
 _DIVERGENCE = 1000.0  # a rise in energy, as in Stan and BlackJAX
 
 
@@ -79,37 +79,47 @@ def move_collapsed(
     step = jnp.exp(log_step) * (0.7 + 0.6 * jitter) * jnp.where(is_short < 0.05, 0.2, 1)
     leaps = jnp.clip(jnp.round(PATH_LENGTH / jnp.exp(log_step)), 1, MAX_LEAPS).astype(int)
     momentum = jax.random.normal(momentum_key, position.shape)
-    force_at = jax.grad(lambda shift: sum(map(jnp.sum, target(shift, rough))))
-    shift, last_momentum, force = _leapfrog(force_at, momentum, step, leaps)
+    force_at = jax.value_and_grad(
+        lambda shift: sum(x.astype(float).sum() for x in target(shift, rough))
+    )
+    shift, last_momentum, force, rough_gain = _leapfrog(force_at, momentum, step, leaps)
 
     both = jax.lax.map(lambda shift: target(shift, windows), jnp.stack([0 * momentum, shift]))
-    rise = jnp.sum(last_momentum**2 - momentum**2) / 2 - sum(jnp.sum(x[1] - x[0]) for x in both)
-    chance = jnp.where(jnp.isfinite(rise), jnp.exp(-jnp.maximum(rise, 0)), 0)
+    kinetic = jnp.sum(last_momentum**2 - momentum**2) / 2
+    rise = kinetic - sum(jnp.sum(x[1] - x[0]) for x in both)
+    chance = _chance(rise)
     proposal = tuning.warp.inverse(position + tuning.factor @ shift)[0]
     unconstrained = jnp.where(level < chance, proposal, state.unconstrained)
     z = windows.redrawn(z_key, *scaled(unconstrained)[:2])
 
-    log_step = jnp.minimum(log_step + gain * (chance - TARGET_ACCEPTANCE), 0.0)
+    # A shorter step mends the leapfrog's error but not the force's, so the latter counts for less.
+    signal = (2 * _chance(kinetic - rough_gain) + chance) / 3
+    log_step = jnp.minimum(log_step + gain * (signal - TARGET_ACCEPTANCE), 0.0)
     energy = momentum @ momentum / 2 - sum(jnp.sum(x[0]) for x in both)
     stats = {"acceptance_rate": chance, "step_size": step, "n_steps": leaps, "energy": energy}
     stats["divergent"] = ~(rise < _DIVERGENCE)
     return state._replace(unconstrained=unconstrained, z=z, log_step=log_step), stats, force
 
 
+def _chance(rise: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(rise), jnp.exp(-jnp.maximum(rise, 0)), 0)
+
+
 def _leapfrog(
-    force_at: Callable[[jax.Array], jax.Array],
-    momentum: jax.Array,
-    step: jax.Array,
-    leaps: jax.Array,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """From 0: the last position and momentum, and the first force. The force is compiled once."""
+    force_at: Callable[[jax.Array], Tree], momentum: jax.Array, step: jax.Array, leaps: jax.Array
+) -> tuple[jax.Array, ...]:
+    """From 0: the last position and momentum, the first force, and the gain in rough log-density.
+
+    The force is called in one place, so that it is compiled once.
+    """
 
     def leap(number: jax.Array, carry: Tree) -> Tree:
-        position, momentum, first = carry
+        position, momentum, first, gain = carry
         position += jnp.where(number > 0, step, 0) * momentum
-        force, is_end = force_at(position), (number == 0) | (number == leaps)
-        momentum += jnp.where(is_end, step / 2, step) * force
-        return position, momentum, jnp.where(number == 0, force, first)
+        (density, force), is_first, is_last = force_at(position), number == 0, number == leaps
+        momentum += jnp.where(is_first | is_last, step / 2, step) * force
+        gain += jnp.select([is_first, is_last], [-density, density])
+        return position, momentum, jnp.where(is_first, force, first), gain
 
     zero = jnp.zeros_like(momentum)
-    return jax.lax.fori_loop(0, leaps + 1, leap, (zero, momentum, zero))
+    return jax.lax.fori_loop(0, leaps + 1, leap, (zero, momentum, zero, zero[0]))
