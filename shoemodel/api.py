@@ -31,16 +31,15 @@ _MOST_LINES = 60  # of a function, in a display
 
 @dataclass(frozen=True)
 class Model(Displayed):
-    """A model of where accidentals fall.
+    """A model of where accidentals fall. The size of its grid is that of the shoes.
 
     Args:
-        name: ``full`` (the paper's), ``no-scores``, ``no-kernel``, ``no-scores-kernel``, ``no-w``,
-            ``no-phi`` or ``clustered``.
+        name: ``full`` (the paper's, and the default), ``no-scores``, ``no-kernel``,
+            ``no-scores-kernel``, ``no-w``, ``no-phi`` or ``clustered``.
         priors: ``Priors``, or ``ClusteredPriors`` for ``clustered``. None gives the defaults.
-        block: The side, in cells, of the squares on which w is constant. The paper's is 10.
-        reach: How many cells the kernel can move an accidental. The paper's is 3.
-
-    The size of the grid is that of the shoes.
+        block: The side, in cells, of the squares on which w is constant. None gives the paper's 10.
+            ``clustered`` has no blocks.
+        reach: How many cells the kernel can move an accidental, up to 10. None gives the paper's 3.
     """
 
     name: str = DEFAULT_MODEL
@@ -101,21 +100,29 @@ class Model(Displayed):
         """Draw from the posterior.
 
         Args:
-            sampler: ``tuned``, or ``published`` for the paper's own sweep.
-            chains: How many chains to run. From 16 on, more of them make a shorter run.
-                They spread over JAX's devices, unless ``jax.default_device`` names one.
-            warmup: Sweeps of each chain to discard. None gives the sampler's default.
+            shoes: The training shoes.
+            sampler: ``tuned``, the default, or ``published`` for the paper's own sweep.
+            chains: How many chains to run; 4 by default. From 16 on, more of them make a shorter
+                run. They spread over JAX's devices, unless ``jax.default_device`` names one.
+            warmup: Sweeps of each chain to discard. None gives the sampler's own: 120 for ``tuned``
+                on ``full``.
             draws: Sweeps of each chain to keep. None runs until the chains have converged.
-            max_draws: The cap on such a run. None gives the sampler's default.
-            seed: The same seed, data and settings give the same draws on the same machine.
-            precision: ``float64`` or ``float32``. None gives float32 on a TPU, else float64.
+            max_draws: The cap on such a run, so not with ``draws``. None gives the sampler's own:
+                10,000 for ``tuned`` on ``full``.
+            seed: 0 by default. The same seed, data and settings give the same draws on the same
+                machine.
+            precision: ``float64`` or ``float32``. None, the default, gives float32 on a TPU and
+                float64 elsewhere.
             progress: Whether to show a progress bar on standard error.
-            checkpoint: A file to save progress in, and to resume from if it exists. It stays
-                when the run ends.
+            checkpoint: A file to save progress in, and to resume from if it exists. It stays when
+                the run ends.
             empty_examined: Whether shoes with no accidentals were examined, and so count as zeros
-                in the distribution of counts.
+                in the distribution of counts. False by default.
             groups: Partners and duplicates, as from ``find_treads``. Each group counts as one shoe
                 in the distribution of counts. The draws do not depend on it.
+
+        Returns:
+            The fit, converged or not. Its ``convergence`` says which.
         """
         options = FitOptions(
             sampler=sampler,
@@ -143,18 +150,28 @@ class Model(Displayed):
             shoes: Those that the draws are conditioned on.
             draws: NumPyro's ``MCMC`` after its run, ArviZ's container, or a dict of arrays whose
                 first axes are chain and draw. It holds each variable that has a prior.
-            empty_examined, groups: As for ``fit``.
+            empty_examined: As for ``fit``.
+            groups: As for ``fit``.
         """
         return fit_of_draws(self.family, self.priors, shoes, draws, empty_examined, groups)
 
     def log_density(self, shoes: Shoes) -> "LogDensity":
-        """The augmented posterior's log-density, for ``jit``, ``vmap`` and ``grad``."""
+        """The augmented posterior's log-density, for ``jit``, ``vmap`` and ``grad``.
+
+        Only the paper's model and its variants have one.
+
+        Args:
+            shoes: Those to condition on.
+        """
         return self.family.log_density(self.family.prior(self.priors, shoes.support), shoes)
 
     def prior_predictive(self, shoes: Shoes, *, draws: int = 200, seed: int = 0) -> Fit:
         """Draws of the priors as a fit, to simulate and plot from. Using it warns that it is one.
 
-        Only the support and the distribution of counts come from ``shoes``.
+        Args:
+            shoes: They give only the support and the distribution of counts.
+            draws: How many to make.
+            seed: For the random numbers, from 0 to 2^32 - 1.
         """
         draws = require_integer("draws", draws, 1, MAX_SWEEPS)
         return prior_fit(self.family, self.priors, shoes, draws, require_seed(seed))
@@ -173,7 +190,11 @@ class Model(Displayed):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OwnModel(Model):
-    """What ``Model.from_numpyro`` returns."""
+    """What ``Model.from_numpyro`` returns: a ``Model`` with no ``log_density``.
+
+    Attributes:
+        own: The function and its covariates, in the package's private form.
+    """
 
     own: "Custom"
     __eq__, __hash__ = object.__eq__, object.__hash__  # two functions may share a name
@@ -189,7 +210,11 @@ class OwnModel(Model):
         raise InputError(f"The model {self.name!r} has no latent variables. Use numpyro_model.")
 
     def numpyro_model(self, shoes: Shoes) -> Callable[[], None]:
-        """The priors and these shoes' likelihood, as a NumPyro model for any of its samplers."""
+        """The priors and these shoes' likelihood, as a NumPyro model for any of its samplers.
+
+        Args:
+            shoes: Those to condition on. Give the same ones to ``fit_from_draws``.
+        """
         return self.own.numpyro_model(shoes)
 
     def _blocks(self) -> list[Block]:

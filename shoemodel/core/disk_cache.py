@@ -18,11 +18,15 @@ _store: PrivateStore | None = None
 def use_disk_cache(folder: PathLike | None = None) -> Path | None:
     """Keep compiled code on disk, as the commands do, so that later sessions need not compile it.
 
-    It goes in ``compiled`` within ``folder``, or else within ``SHOEMODEL_CACHE_DIR`` or the user's
-    cache directory. This serves all of JAX in this process. It does nothing if
-    ``SHOEMODEL_NO_CACHE`` is set, or if JAX has been given a cache of its own.
+    This serves all of JAX in this process. It does nothing if ``SHOEMODEL_NO_CACHE`` is set, or if
+    JAX has been given a cache of its own.
 
-    Returns the folder that holds the code, or None if there is none.
+    Args:
+        folder: The code goes in ``compiled`` within it. None takes ``SHOEMODEL_CACHE_DIR``, or else
+            the user's cache directory.
+
+    Returns:
+        The folder that holds the code, or None if there is none.
     """
     global _store
     if not jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]

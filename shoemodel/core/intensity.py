@@ -23,7 +23,8 @@ class Sole(NamedTuple):
         support: True where accidentals can arise.
         shape_codes: From 0 to 31, the pattern of contact in each cell and its four neighbours.
         visible: For a partial print, True where the contact is known. Elsewhere it is a stand-in.
-        x, y: Each cell's centre in grid coordinates: up to 100 and 200 on the standard grid.
+        x: Each cell's centre across the sole, in grid coordinates: up to 100 on the standard grid.
+        y: The same along it: up to 200.
         covariates: A model's own arrays, computed from the contact, by name.
     """
 
@@ -50,22 +51,24 @@ class Field(Protocol):
 
 
 class Intensity(NamedTuple):
-    """The law of one shoe's accidentals::
+    """The law of one shoe's accidentals.
 
         mu(a)  proportional to  weights(a) * exp(field(noise)(a)) * eps(a)
         noise ~ Normal(0, I),   eps(a) ~ Gamma(q, 1)
 
     Given mu, each accidental draws a cell from it, moves by the kernel, and is placed in the cell
-    where it lands.
+    where it lands. A model of your own gives ``weights`` and the kappas; the rest serve the
+    built-in models.
 
     Attributes:
         weights: ``[rows, columns]``, not logs. They are 0 outside the support.
         q: The shape of the cells' scores eps, or None without scores.
-        kappa_h, kappa_v: The chance of a move of 0, 1, ... cells to one side, across and along the
-            sole. The first and twice the rest sum to 1. By default nothing moves.
+        kappa_h: The chance of a move of 0, 1, ... cells to one side, across the sole. The first and
+            twice the rest sum to 1. By default nothing moves.
+        kappa_v: The same along the sole.
         field: The shoe's own field, or None.
-        lean: The share of accidentals that follow the contact within their cell. The rest, or
-            with None all, are uniform in it.
+        lean: The share of accidentals that follow the contact within their cell. The rest, or with
+            None all, are uniform in it.
     """
 
     weights: Array

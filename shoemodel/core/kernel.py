@@ -9,9 +9,15 @@ from shoemodel.core.intensity import NO_MOVE, Array
 
 
 def kappa(p: jax.Array) -> jax.Array:
-    """The paper's kernel along one axis, from any real ``p`` of length ``reach + 1``.
+    """The paper's kernel along one axis.
 
     ``kappa[i]`` is the sum over ``j >= i`` of ``softmax(p)[j] / (2j + 1)``, on the last axis.
+
+    Args:
+        p: Any real numbers, ``[..., reach + 1]``.
+
+    Returns:
+        The chance of a move of 0, 1, ... cells to one side.
     """
     widths = jnp.broadcast_to(2 * jnp.arange(p.shape[-1], dtype=p.dtype) + 1, p.shape)
     return jax.lax.cumsum(jax.nn.softmax(p) / widths, axis=p.ndim - 1, reverse=True)
@@ -37,13 +43,14 @@ def accidental_density(
 
     Args:
         weights: ``[..., rows, columns]``, not logs.
-        kappa_h, kappa_v: The chance of a move of 0, 1, ... cells to one side, across and along the
-            sole. By default nothing moves.
+        kappa_h: The chance of a move of 0, 1, ... cells to one side, across the sole. By default
+            nothing moves.
+        kappa_v: The same along the sole.
         total: ``[...]``, the whole sole's weight, where ``weights`` shows only a window of it.
 
     Returns:
         The density on the grid padded on each side by the kernel's reach, where it sums to 1. For a
-        window, it is cut by the reach instead, to the cells that nothing outside can land in.
+            window, it is cut by the reach instead, to the cells that nothing outside can land in.
     """
     weights = jnp.asarray(weights, float)
     along, across = (two_sided(jnp.asarray(half, float)) for half in (kappa_v, kappa_h))

@@ -23,9 +23,12 @@ def region_index(support: Any, block: int) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """The regions of one support, as a prior on log w needs them.
+    """The blocks that touch one support, as a prior on log w needs them. ``len`` counts them.
 
-    ``index`` is each cell's region, or -1. ``positions`` is each region's block row and column.
+    Attributes:
+        index: ``[rows, columns]``, each cell's region, or -1 outside the support.
+        positions: ``[regions, 2]``, each one's block row and column.
+        adjacency: ``[regions, regions]``, 1 where two share an edge, else 0.
     """
 
     index: np.ndarray

@@ -36,7 +36,11 @@ class TreadEffect(Displayed):
     Attributes:
         strengths: The covariance at one spot, in each draw.
         lengths: Its correlation length in each draw, as a share of the sole's length.
-        shoes, treads: How many of each it was estimated from.
+        shoes: How many shoes it was estimated from.
+        treads: How many treads.
+        strength: The mean of the strengths.
+        interval: Their 95% equal-tailed interval.
+        length: The geometric mean of the lengths.
     """
 
     strengths: np.ndarray

@@ -64,9 +64,12 @@ class JesaImport:
 
 
 def import_jesa(folder: PathLike) -> Shoes:
-    """The shoes in ``locations_data.csv`` and ``contacts_data.txt``, plain or gzipped.
+    """Read the published JESA files.
 
     The support is derived. A warning says what was left out, and why.
+
+    Args:
+        folder: Holds ``locations_data.csv`` and ``contacts_data.txt``, plain or gzipped.
     """
     result = read_jesa(folder)
     if result.notes:

@@ -29,7 +29,16 @@ _SKETCHED, _SMALL = 7, 190  # how many of a set's shoes a display shows, and how
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Shoe(Displayed):
-    """A contact surface, ``[row, column]`` with row 0 at the heel, and its ``(x, y)`` points."""
+    """A contact surface and its accidentals. It keeps read-only copies, and refuses NaN.
+
+    Args:
+        name: Text, or a whole number that becomes text.
+        contact: Booleans on ``[row, column]``, with row 0 at the heel.
+        accidentals: ``(x, y)`` pairs in grid coordinates, y upward.
+
+    Attributes:
+        fingerprint: Recognises the same shoe under another name, without revealing it.
+    """
 
     name: str
     contact: Mask
@@ -68,7 +77,16 @@ class Shoe(Displayed):
 class Shoes(Displayed):
     """Shoes on one grid, and the support: the cells where accidentals can arise.
 
-    Without a support, one is derived from the shoes.
+    Index it by position or name for a ``Shoe``, or by a slice for ``Shoes`` with the same support.
+
+    Args:
+        shoes: At least one, each with its own name.
+        support: Booleans on the shoes' grid. None derives one from the shoes.
+
+    Attributes:
+        names: Each shoe's name.
+        counts: Each shoe's number of accidentals.
+        shape: The grid's rows and columns.
     """
 
     shoes: tuple[Shoe, ...]
@@ -98,14 +116,27 @@ class Shoes(Displayed):
     ) -> "Shoes":
         """A shoe for each contact surface, in their order, with its rows of the table.
 
+        A row is refused if its shoe has no contact surface, a coordinate is not a finite number, or
+        its point lies over ``reach`` cells outside the grid or the given support.
+
+        The layers of a stacked array take the first of these names that applies. If none does, the
+        call is refused.
+
+        1. ``names``.
+        2. The ordered categories of ``shoe``, if there is one for each layer.
+        3. Positions, if shoes are numbers: from 0 if one is 0, or from 1 if one equals the layers.
+        4. The table's names, if there is one for each layer and they first appear in sorted order.
+
         Args:
             table: A row for each accidental, with the columns ``shoe``, ``x`` and ``y`` in any
-                letter case. A shoe with no row has no accidentals.
+                letter case. Others play no part. Names are text or whole numbers. A shoe with no
+                row has no accidentals.
             contacts: A dict from each shoe's name to its ``[row, column]`` array, with row 0 at the
                 heel, or one array of ``[shoes, rows, columns]``.
-            support: None derives one.
-            names: Those of a stacked array's shoes, needed where the table leaves them in doubt.
-            reach: How many cells an accidental may lie outside the grid or the support.
+            support: Booleans on the grid. None derives one.
+            names: One for each layer of a stacked array.
+            reach: How many cells an accidental may lie outside the grid or the support; 3 by
+                default.
         """
         require_integer("reach", reach, 0)
         rows = Rows.of(table)
@@ -181,7 +212,11 @@ class Shoes(Displayed):
         return digest.hexdigest()
 
     def select(self, indices: Iterable[int] | Iterable[bool]) -> "Shoes":
-        """The shoes at these positions, or where a mask is true, with the same support."""
+        """Some of the shoes, with the same support.
+
+        Args:
+            indices: Their positions, or True or False for each shoe.
+        """
         chosen = list(indices)
         if any(np.asarray(item).dtype == bool for item in chosen):
             if np.shape(chosen) != (len(self),) or np.asarray(chosen).dtype != bool:
@@ -195,9 +230,16 @@ class Shoes(Displayed):
     def split(
         self, test: int, seed: int = 0, *, groups: Groups | None = None
     ) -> tuple["Shoes", "Shoes"]:
-        """A training set and ``test`` held-out shoes, both with the same support.
+        """Divide the shoes at random, keeping the support.
 
-        The shoes of each of ``groups`` stay together, even if fewer are then held out.
+        Args:
+            test: How many shoes to hold out.
+            seed: For the random numbers, from 0 to 2^32 - 1.
+            groups: Partners and duplicates, as from ``find_treads``. Each group stays together,
+                even if fewer shoes are then held out.
+
+        Returns:
+            The training shoes and the held-out ones.
         """
         if len(self) < 2:
             raise InputError("A split needs at least two shoes.")
@@ -236,11 +278,15 @@ class Shoes(Displayed):
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Print(Displayed):
-    """A crime-scene print: its contact surface and its marks as ``(x, y)``.
+    """A crime-scene print. It keeps read-only copies, and refuses NaN.
 
-    ``visible`` masks the part that a partial print shows. Outside it, contact is unknown.
-    ``sources`` maps each input file's name to its SHA-256, for reports. ``warnings`` are the doubts
-    that ``prepare`` recorded; every figure computed from the print repeats them.
+    Args:
+        contact: Booleans on ``[row, column]``, with row 0 at the heel.
+        marks: ``(x, y)`` pairs in grid coordinates, y upward.
+        length_mm: The sole's length. With None, results assume 300 mm and say so.
+        visible: A mask of the part that a partial print shows. Outside it, contact is unknown.
+        sources: Each input file's SHA-256, by name, for reports.
+        warnings: Doubts such as ``prepare`` records. Every result on the print repeats them.
     """
 
     contact: Mask
@@ -299,6 +345,12 @@ def derive_support(shoes: Iterable[Shoe]) -> Mask:
 
     It holds the cell of every accidental. Contact that is no part of a sole, such as a stamp or
     a ruler, does not count, even where many scans have it in the same place.
+
+    Args:
+        shoes: At least one, all on one grid.
+
+    Returns:
+        Booleans on ``[row, column]``.
     """
     from shoemodel.data.support import support_around  # SciPy is slow to load
 

@@ -30,7 +30,14 @@ _BLANKS = {"na", "n/a", "#n/a", "nan", "none", "null", "-"}
 
 
 class Mates(NamedTuple):
-    """Two shoes registered by contact. ``matrix`` takes ``(x, y, 1)`` on ``other`` to ``shoe``."""
+    """Two shoes registered by contact.
+
+    Attributes:
+        shoe: One shoe's name.
+        other: Its mate's name.
+        matrix: 3 by 3, from ``(x, y, 1)`` on the grid of ``other`` to that of ``shoe``.
+        correlation: That of the two contact surfaces, once registered.
+    """
 
     shoe: str
     other: str
@@ -81,11 +88,15 @@ class Treads(Displayed):
         return Treads(tuple(names), tread, group, duplicates)
 
     def save(self, path: PathLike) -> None:
-        """Write a CSV table with a row for each shoe, which ``load_treads`` reads."""
+        """Write a CSV table with a row for each shoe, which ``load_treads`` reads.
+
+        Args:
+            path: The file to write.
+        """
         write_table(path, _HEADER, self._rows())
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """A row for each shoe, as ``save`` writes them."""
+        """A row for each shoe: ``shoe``, ``tread``, ``group`` and ``duplicate_of``."""
         return data_frame(self._rows(), _HEADER)
 
     def _rows(self) -> list[list[str | None]]:
@@ -106,10 +117,12 @@ Groups: TypeAlias = Treads | PathLike | Mapping[str, Hashable] | Iterable[Sequen
 
 
 def load_treads(path: PathLike) -> Treads:
-    """Read a table with the column ``shoe``, and any of these. Cells may be blank.
+    """Read treads and groups from a table, which holds no registrations.
 
-    ``tread`` and ``group`` hold labels. ``partner`` and ``duplicate_of`` name another shoe, which
-    puts the two in one group.
+    Args:
+        path: A table with the column ``shoe`` and any of four more, whose cells may be blank.
+            ``tread`` and ``group`` hold labels. ``partner`` and ``duplicate_of`` name another shoe,
+            which puts the two in one group.
     """
     table = read_table(path, *(("shoe", header) for header in _COLUMN_OF))
     names = table.texts("shoe")

@@ -42,8 +42,12 @@ def with_tread_effect(
     They may be the shoes that it was trained on. Its draws, counts and verdict do not change.
 
     Args:
+        fit: The fit to add the effect to.
+        shoes: A dataset in which some shoes share a tread.
         groups: What ``find_treads`` returns, or its table. Partners and duplicates are not set
             against each other, and count as one. Treads are found here unless it has them.
+        seed: For the random numbers, from 0 to 2^32 - 1.
+        progress: Whether to show a progress bar on standard error.
     """
     seed = require_seed(seed)
     check_fit_and_shoes(fit, shoes)

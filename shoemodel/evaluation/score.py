@@ -29,6 +29,20 @@ class Score(Displayed):
     ``p`` is the posterior predictive density of the shoe's N accidentals, and ``cells`` is the
     size of the grid, so that a density uniform on the grid scores 1. Standard errors are those of
     the Monte Carlo alone: they do not say how the score would vary on other shoes.
+
+    Each dict is by shoe name.
+
+    Attributes:
+        score: That of the set, which ``float`` also gives. Higher is better.
+        se: Its standard error.
+        shoes: Each shoe's score.
+        shoe_se: Its standard error.
+        log_densities: Each shoe's log p.
+        counts: Each shoe's N.
+        traces: ``[chain, draw]``, the score that each draw alone would give.
+        ess: Each trace's bulk effective sample size.
+        zero_density: Shoes with an accidental that the model rules out. They and the set score 0.
+        unscored: Shoes with no accidentals.
     """
 
     score: float
@@ -37,10 +51,10 @@ class Score(Displayed):
     shoe_se: dict[str, float]
     log_densities: dict[str, float]
     counts: dict[str, int]
-    traces: dict[str, np.ndarray]  # [chain, draw], the score that each draw alone would give
-    ess: dict[str, float]  # of each trace
-    zero_density: tuple[str, ...]  # shoes with an accidental that the model rules out
-    unscored: tuple[str, ...]  # shoes with no accidentals
+    traces: dict[str, np.ndarray]
+    ess: dict[str, float]
+    zero_density: tuple[str, ...]
+    unscored: tuple[str, ...]
 
     def __repr__(self) -> str:
         return f"<Score {self.score:.4f} ± {self.se:.4f} (Monte Carlo) on {len(self.shoes)} shoes>"
@@ -49,7 +63,10 @@ class Score(Displayed):
         return self.score
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """A row for each shoe. Those with no accidentals come last, and have no figures."""
+        """A row for each shoe. Those with no accidentals come last, and have no figures.
+
+        The columns are ``shoe``, ``accidentals``, ``score``, ``se``, ``log_density`` and ``ess``.
+        """
         figures = (self.shoes, self.shoe_se, self.log_densities, self.ess)
         rows = [
             [name, self.counts.get(name, 0), *(column.get(name, np.nan) for column in figures)]
@@ -83,9 +100,14 @@ def shoe_score(log_density: np.ndarray | float, count: np.ndarray | int, cells: 
 
 @in_float64
 def score(fit: Fit, shoes: Shoes, *, seed: int = 0, draws: int | None = None) -> Score:
-    """The held-out score of ``shoes``, from at most ``draws`` evenly spaced posterior draws.
+    """How well a fit predicts where the accidentals of held-out shoes lie.
 
-    The default is 1,000, or 64 for a model with a field, where each draw is a run of annealing.
+    Args:
+        fit: The fit to score.
+        shoes: Held-out shoes. Any that the fit was trained on bring a warning.
+        seed: For the random numbers, from 0 to 2^32 - 1.
+        draws: The most posterior draws to use, evenly spaced, though at least one a chain. None
+            gives 1,000, or 64 for ``clustered``, where each draw is a run of annealing.
     """
     require_seed(seed)
     draws = require_integer("draws", fit.family.held_out_draws if draws is None else draws, 1)

@@ -13,10 +13,18 @@ MAX_ACCIDENTALS = 10_000_000  # over all shoes
 def simulate(
     fit: Fit, contact: Mask, *, count: int | None = None, shoes: int = 1, seed: int = 0
 ) -> list[Points]:
-    """The accidentals of ``shoes`` new shoes with this contact surface, each as ``[n, 2]``.
+    """The accidentals of new shoes, each with its own posterior draw, scores and field.
 
-    Each shoe has its own posterior draw, scores and field. It has ``count`` accidentals, or
-    without ``count`` a number drawn from the fit's distribution of counts.
+    Args:
+        fit: The fit to simulate from.
+        contact: The shoes' contact surface, on the fit's grid.
+        count: The number of accidentals on each. None draws it from the fit's distribution of
+            counts.
+        shoes: How many shoes.
+        seed: For the random numbers, from 0 to 2^32 - 1.
+
+    Returns:
+        For each shoe, ``[n, 2]`` points in grid coordinates.
     """
     require_integer("shoes", shoes, 1, MAX_SHOES)
     sole = fit.sole(contact)

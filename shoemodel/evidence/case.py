@@ -79,19 +79,31 @@ def case(
     only its marks and the part that it shows. ``write_case`` writes the result and its report.
 
     Args:
+        scene: A picture of the scene print.
+        impression: A clean picture of the whole sole's print.
         marks: Every mark seen on the scene print, in any format that ``prepare`` reads.
         shoe_marks: All the shoe's accidentals, marked on the impression.
         foot: "left" or "right": whose print the impression is, as it would look on the ground.
         fit: By default both shipped fits, of which the cautious figure leads.
-        rule: When the shoe matches. Its slack is widened by the alignment's error.
-        landmarks, same_scale, scale, scene_mask, scene_crop: As for ``align``.
+        rule: When the shoe matches; None gives ``MatchRule()``. Its slack is widened by the
+            alignment's error.
+        landmarks: As for ``align``.
         same_tread: You have judged the treads to be the same, so landmarks may place a print that
             is too faint for them to be seen to agree.
+        same_scale: As for ``align``.
+        scale: As for ``align``.
+        scene_mask: As for ``align``.
+        scene_crop: As for ``align``.
         scene_options: How to read ``marks``: ``prepare``'s ``label``, ``y_up``, ``marks_unit``,
             ``marks_columns`` and ``marks_orientation``, and ``ppi`` for marks in millimetres.
         impression_options: Any other arguments of ``prepare``, for the impression.
-        position_error_mm, detection_rate, spurious_marks: As for ``likelihood_ratio``.
-        count, class_probability, wear_probability: As for ``match_probability``.
+        position_error_mm: As for ``likelihood_ratio``.
+        detection_rate: As for ``likelihood_ratio``.
+        spurious_marks: As for ``likelihood_ratio``.
+        count: As for ``match_probability``. It serves the ratio too.
+        class_probability: As for ``match_probability``.
+        wear_probability: As for ``match_probability``.
+        seed: For the random numbers, from 0 to 2^32 - 1.
 
     Raises:
         InputError: On bad input, which a print that cannot be placed is not.

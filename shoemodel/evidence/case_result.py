@@ -26,14 +26,17 @@ class Case(Displayed):
     Attributes:
         alignment: How the scene print lies on the test impression.
         impression: The test impression in the frame, with the shoe's accidentals as its marks.
+        options: The arguments that were given, in plain values.
+        sources: The inputs' SHA-256 hashes, by name.
+        inputs: Their paths, which ``write_case`` will not overwrite.
         match: The match probability. Its ``correspondence`` says which marks pair, and its
             ``scene_print`` has the scene's marks on the impression's contact surface.
         likelihood_ratio: The ratio, and what it assumes.
         shown: The part of the frame that the scene print shows.
         placement: Which placement the figures are for: 0 for the alignment's ``transform``, and
             from 1 for its ``rivals``.
-        options: The arguments that were given, in plain values.
-        sources: The inputs' SHA-256 hashes, by name.
+        paired: How many of the scene's marks pair with accidentals of the shoe.
+        warnings: Those of the impression, the alignment and both figures.
     """
 
     alignment: Alignment
@@ -76,7 +79,12 @@ class Case(Displayed):
         }
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """One row, so that cases can be stacked. A figure that is not given is blank."""
+        """One row, so that cases can be stacked. A figure that is not given is blank.
+
+        The columns are ``placed``, ``paired``, ``marks``, ``matches``, ``rmp_kind``, ``log10_rmp``,
+        ``lr_kind``, ``log10_lr``, ``log10_supported`` and ``warnings``. If the shoe fails the rule,
+        ``log10_rmp`` is NaN and ``rmp_kind`` is ``withheld``.
+        """
         match, ratio = self.match, self.likelihood_ratio
         row: dict[str, Any] = {"placed": match is not None, **numbers(self, "paired")}
         row |= {"marks": nan, "matches": None, "rmp_kind": None, "log10_rmp": nan}

@@ -15,9 +15,20 @@ from shoemodel.evidence.wording import counted
 class Correspondence:
     """The most pairs that the rule allows, and of those the closest.
 
-    ``marks`` are in grid coordinates, after the ``placement``. ``pairs`` has a row for each pair:
-    the mark's position in the print and the accidental's on the shoe, counted from 0. A user's own
-    rule says whether the shoe ``matches``, but names no pairs, so the default rule's are given.
+    A user's own rule says whether the shoe matches, but names no pairs, so the default rule's are
+    given.
+
+    Attributes:
+        marks: The print's, in grid coordinates, after the ``placement``.
+        accidentals: The shoe's, in grid coordinates.
+        pairs: A row for each pair: the mark's position in the print and the accidental's on the
+            shoe, counted from 0.
+        distances_mm: How far apart each pair lies.
+        placement: The print's anticlockwise turn in ``degrees``, then its slide by ``x_mm`` and
+            ``y_mm``.
+        radius_mm: That within which they were paired.
+        matches: Whether the shoe meets the rule.
+        paired: The number of pairs.
     """
 
     marks: Points

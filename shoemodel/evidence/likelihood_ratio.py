@@ -48,9 +48,10 @@ def likelihood_ratio(
         scene_print: It must hold every mark seen, not only those that correspond.
         suspect: All that shoe's accidentals in the print's grid: a ``Shoe``, the ``Print`` of a
             test impression, or ``(x, y)`` pairs.
-        position_error_mm: The sd, along each axis, of a mark's own displacement.
-        detection_rate: The chance that an accidental shows.
-        spurious_marks: The expected number of marks that are none of the shoe's known accidentals.
+        position_error_mm: The sd, along each axis, of a mark's own displacement, from 0.01 to 10.
+        detection_rate: The chance that an accidental shows, from 0.001 to 1.
+        spurious_marks: The expected number of marks that are none of the shoe's known accidentals,
+            from 0 to 500.
         shared_error: Whether the marks may all be out of alignment together. By default they may,
             unless all three rates are stated.
         alignment_error_mm: The sd of a registration's own error, which widens the shared error.
@@ -58,6 +59,7 @@ def likelihood_ratio(
             explain no mark, so this divides the ratio.
         shown: A mask of where marks could be seen, if the contact surface is known beyond it.
         count: The other shoe's number of accidentals. By default it comes from the fit's counts.
+        seed: For the random numbers, from 0 to 2^32 - 1.
     """
     assumed = Assumptions(
         position_error_mm, detection_rate, spurious_marks, shared_error, alignment_error_mm, count

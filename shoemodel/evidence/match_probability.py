@@ -48,20 +48,27 @@ def match_probability(
 ) -> MatchProbability:
     """The chance that another shoe with the print's contact surface would match its marks.
 
-    ``rule`` is a ``MatchRule`` (3 mm by default), or your own function of the marks and one shoe's
-    accidentals, both ``[n, 2]`` in millimetres, that returns True for a match. The other shoe has
-    exactly ``count`` accidentals, or by default a number from the fit's distribution of counts.
-    ``class_probability`` and ``wear_probability`` are the examiner's own, and are kept apart.
-
-    ``importance``, the default for a ``MatchRule``, reaches any probability. ``monte-carlo``
-    simulates ``simulations`` shoes and counts the matches; it is the only method for other rules.
-
-    With a ``suspect``, as for ``likelihood_ratio``, the result's ``correspondence`` says whether
-    that shoe matches. ``placements`` is the number of places in which the print fits a repeating
-    tread; each is a chance to match, so it multiplies the probability.
-
-    Given several fits, it answers under each. The largest probability leads, as the cautious one,
-    and the result's ``beside`` holds the others.
+    Args:
+        fit: Given several, it answers under each. The largest probability leads, as the cautious
+            one, and the rest are ``beside``.
+        scene_print: The contact surface and the marks.
+        rule: A ``MatchRule``, or your own function of the marks and one shoe's accidentals, both
+            ``[n, 2]`` in millimetres, that returns True for a match. None gives ``MatchRule()``,
+            with a radius of 3 mm.
+        count: The other shoe's number of accidentals. None averages over the fit's distribution of
+            counts.
+        class_probability: The examiner's own chance that another shoe has the same pattern and
+            size. It enters only ``log10_combined``.
+        wear_probability: Likewise, that it has the same wear, given the class.
+        method: ``importance``, the default for a ``MatchRule``, reaches any probability.
+            ``monte-carlo`` simulates shoes and counts the matches; it is the only method for other
+            rules.
+        simulations: How many shoes ``monte-carlo`` simulates; 10,000 by default.
+        seed: For the random numbers, from 0 to 2^32 - 1.
+        suspect: A shoe's accidentals, as for ``likelihood_ratio``. The result's ``correspondence``
+            then says whether that shoe matches.
+        placements: In how many places the print fits a repeating tread. Each is a chance to match,
+            so this multiplies the probability.
     """
     rule = MatchRule() if rule is None else rule
     if not callable(rule) or isinstance(rule, type):

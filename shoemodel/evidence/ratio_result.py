@@ -21,16 +21,39 @@ _LEARNT = "unknown, integrated over"
 class LikelihoodRatio(Displayed):
     """The marks' density if the suspect's shoe left them, over that if another shoe did.
 
-    ``kind`` is ``impossible``, and ``log10_lr`` None, if the suspect's shoe cannot have left them
-    under the stated rates. It is ``lower-bound`` if there were too many pairings to sum them all.
-    A rate that was integrated over is None. Of several fits' ratios, the smallest leads, and
-    ``beside`` holds the others.
+    Attributes:
+        kind: ``estimate``; ``lower-bound`` if there were too many pairings to sum them all; or
+            ``impossible`` if the suspect's shoe cannot have left the marks under the stated rates.
+        log10_lr: The ratio's log10. None if it is ``impossible``.
+        log10_lr_se: Its Monte Carlo error.
+        log10_interval: The 95% equal-tailed credible interval.
+        model: That of the fit that leads: of several, that with the smallest ratio.
+        suspect_accidentals: How many the suspect's shoe has.
+        position_error_mm: As stated, or None if it was integrated over.
+        detection_rate: Likewise.
+        spurious_marks: Likewise.
+        count: Likewise.
+        seed: As given.
+        warnings: What to check.
+        inputs: The SHA-256 of the suspect's files, where known.
+        shared_error: Whether an error of alignment that all marks share was allowed for.
+        alignment_error_mm: As given.
+        placements: As given. The ratio has been divided by it.
+        tread_effect: Whether the hot spots that a tread shares were allowed for.
+        log10_without_tread_effect: The figure if tread-mates shared none.
+        likely_pairs: How many marks are the shoe's accidentals, on average, if it left them.
+        beside: The ratios under the other fits.
+        comparison: What a report needs to find the ratio again under other assumptions.
+        log10_supported: The ratio, but no more than real prints can support.
+        log10_supported_range: The smallest and the largest that they can support.
+        figure: The ratio as it should be quoted.
+        in_words: The same as a sentence.
     """
 
     kind: RatioKind
     log10_lr: float | None
     log10_lr_se: float | None
-    log10_interval: tuple[float, float] | None  # 95% credible, equal tails
+    log10_interval: tuple[float, float] | None
     model: str
     suspect_accidentals: int
     position_error_mm: float | None
@@ -39,17 +62,18 @@ class LikelihoodRatio(Displayed):
     count: int | None
     seed: int
     warnings: tuple[str, ...]
-    inputs: dict[str, str]  # the SHA-256 of the suspect's files, where known
+    inputs: dict[str, str]
     shared_error: bool = False
     alignment_error_mm: float = 0.0
-    placements: int = 1  # on a repeating tread; the ratio has been divided by their number
-    tread_effect: bool = False  # whether the hot spots that a tread shares were allowed for
+    placements: int = 1
+    tread_effect: bool = False
     log10_without_tread_effect: float | None = None
-    likely_pairs: float | None = None  # marks that are its accidentals, if the shoe left them
+    likely_pairs: float | None = None
     beside: tuple["LikelihoodRatio", ...] = ()
     comparison: Comparison | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
+        """What ``shoemodel rmp --json`` prints under ``likelihood_ratio``."""
         own = {one.name: getattr(self, one.name) for one in fields(self) if one.compare}
         return own | {
             "log10_supported": self.log10_supported,
@@ -58,7 +82,10 @@ class LikelihoodRatio(Displayed):
         }
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """A row for each fit, the leading one first."""
+        """A row for each fit, the leading one first.
+
+        The columns are ``model``, ``kind``, the ``log10_`` figures and ``warnings``.
+        """
         rows = [
             {"model": one.model, "kind": one.kind, **numbers(one, *_FIGURES)}
             | ends("log10_interval", one.log10_interval)

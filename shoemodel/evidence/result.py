@@ -30,12 +30,38 @@ _PROBABILITIES = ("log10_rmp", "log10_if_hidden_is_bare", "log10_without_tread_e
 class MatchProbability(MatchDisplay):
     """The chance that another shoe with the print's contact surface would match its marks.
 
-    ``log10_rmp`` is None if a match is impossible, and ``reason`` explains any ``kind`` but
-    ``estimate``. ``log10_rmp_se`` is the Monte Carlo error given the fit's draws, and
-    ``log10_draws_se`` the further error from there being only so many draws. ``log10_interval``
-    is a 95% equal-tailed credible interval. A figure that does not apply is None.
+    A figure that does not apply is None.
 
-    Of several fits' results, the largest leads, and ``beside`` holds the others.
+    Attributes:
+        fit: The fit that leads: of several, that with the largest probability.
+        scene_print: As given.
+        rule: As given, or the default.
+        count: As given.
+        seed: As given.
+        method: ``importance`` or ``monte-carlo``, whichever was used.
+        class_probability: As given.
+        wear_probability: As given.
+        placements: As given. The probability has been multiplied by it.
+        kind: ``estimate``, ``upper-bound`` or ``impossible``.
+        reason: Explains any ``kind`` but ``estimate``.
+        log10_rmp: The probability's log10. None if a match is impossible.
+        log10_rmp_se: Its Monte Carlo error, given the fit's draws.
+        log10_draws_se: The further error from there being only so many draws.
+        log10_interval: The 95% equal-tailed credible interval.
+        log10_if_hidden_is_bare: For a partial print, the figure with no contact out of view.
+        log10_without_tread_effect: The figure if tread-mates shared no hot spots.
+        effective_shoes: How many training shoes' counts carry the answer.
+        simulations: How many shoes were sampled.
+        hits: How many of them matched, under ``monte-carlo``.
+        cautions: Those of the ``warnings`` that are the leading model's own.
+        beside: The results under the other fits.
+        correspondence: With a suspect, how its shoe pairs with the print.
+        by_draw: What ``prior_sensitivity`` reweights.
+        probability: Exactly 0 only if impossible. Below 1e-307 it stays there, so read
+            ``log10_rmp``.
+        figure: The probability as it should be quoted.
+        log10_combined: The product with the examiner's probabilities, if any were given.
+        warnings: All that there is to check: of the fits, of the print, and under every model.
     """
 
     fit: Fit
@@ -54,15 +80,15 @@ class MatchProbability(MatchDisplay):
     log10_rmp_se: float | None = None
     log10_draws_se: float | None = None
     log10_interval: tuple[float, float] | None = None
-    log10_if_hidden_is_bare: float | None = None  # for a partial print: no contact out of view
-    log10_without_tread_effect: float | None = None  # as if tread-mates shared no hot spots
-    effective_shoes: float | None = None  # how many training shoes' counts carry the answer
+    log10_if_hidden_is_bare: float | None = None
+    log10_without_tread_effect: float | None = None
+    effective_shoes: float | None = None
     simulations: int = 0
     hits: int | None = None
     cautions: tuple[str, ...] = field(default=())
     beside: tuple["MatchProbability", ...] = ()
-    correspondence: Correspondence | None = None  # with a suspect's shoe
-    by_draw: ChancesByDraw | None = None  # for ``prior_sensitivity``
+    correspondence: Correspondence | None = None
+    by_draw: ChancesByDraw | None = None
 
     @classmethod
     def most_cautious(cls, results: Iterable["MatchProbability"]) -> "MatchProbability":

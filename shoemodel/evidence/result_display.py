@@ -20,7 +20,12 @@ class MatchDisplay(Displayed):
     """For ``MatchProbability``, whose ``_rows`` hold its figures and assumptions in words."""
 
     def to_dataframe(self: Any) -> "pd.DataFrame":
-        """A row for each fit, the leading one first. A suspect that fails the rule blanks it."""
+        """A row for each fit, the leading one first.
+
+        The columns are ``model``, ``kind``, the main ``log10_`` figures, ``reason``, ``marks`` and
+        ``warnings``, and with a suspect ``paired`` and ``matches``. If that shoe fails the rule,
+        the figures are NaN and the kind is ``withheld``.
+        """
         found, rows = self.correspondence, []
         for one in self.under_each_fit:
             figures = numbers(one, *_FIGURES) | ends("log10_interval", one.log10_interval)

@@ -19,10 +19,14 @@ LIMITS = {"radius_mm": RADIUS_LIMITS_MM, "slack_mm": (0.0, 20.0), "slack_degrees
 class MatchRule:
     """Each mark pairs with a different accidental of the shoe, at most ``radius_mm`` away.
 
-    Up to ``missing`` marks may go unpaired, and the shoe may have accidentals to spare. The print
-    may first be turned about its marks' centre by up to ``slack_degrees``, and slid by up to
-    ``slack_mm`` in any direction. A rule is called with the marks and one shoe's accidentals, both
-    ``[n, 2]`` in millimetres.
+    The shoe may have accidentals to spare. A rule is called with the marks and one shoe's
+    accidentals, both ``[n, 2]`` in millimetres, and says whether they match.
+
+    Args:
+        radius_mm: From 0.01 to 30.
+        missing: How many marks may go unpaired.
+        slack_mm: How far the print may first be slid in any direction, up to 20.
+        slack_degrees: How far it may first be turned about its marks' centre, up to 15.
     """
 
     radius_mm: float = 3.0

@@ -38,12 +38,23 @@ class VariedRatio(NamedTuple):
 
 
 class VariedPrior(NamedTuple):
-    """The figures are None where the weights are too poor to give them."""
+    """A match probability with the priors raised to one power.
+
+    The ``log10_`` figures are None where the weights are too poor to give them.
+
+    Attributes:
+        power: That of the priors.
+        log10_rmp: The probability's log10 under them.
+        log10_change: How far that lies above the result's own.
+        log10_change_se: Its error, from the sampled shoes and the fit's finite draws.
+        pareto_k: The shape of the weights' tail. At most 0.7 is needed.
+        effective_draws: How many draws the weighted ones are worth.
+    """
 
     power: float
     log10_rmp: float | None
     log10_change: float | None
-    log10_change_se: float | None  # from the sampled shoes and the fit's finite draws
+    log10_change_se: float | None
     pareto_k: float
     effective_draws: float
 
@@ -57,8 +68,13 @@ def prior_sensitivity(
     counts and the tread effect stay as they are.
 
     Args:
-        powers: One below 1 makes the priors weaker, and one above 1 stronger.
+        result: One that ``match_probability`` found by importance sampling.
+        powers: From 0.5 to 2; by default 0.8 and 1.25. One below 1 makes the priors weaker, and one
+            above 1 stronger.
         priors: Those that the fit was made under, if it asks for them.
+
+    Returns:
+        A row for each power.
     """
     if not isinstance(result, MatchProbability):
         raise InputError(f"Give a result of match_probability, not a {type(result).__name__}.")

@@ -21,11 +21,17 @@ _MOST_BY_DEFAULT = 4  # each device holds its own copy of the data, and four cha
 
 
 def use_cpu_cores(count: int | None = None) -> int:
-    """Let chains run on ``count`` CPU cores at once; by default on all, up to four.
+    """Let chains run on several CPU cores at once.
 
     JAX sees the CPU as one device unless told otherwise, and can be told only before its first
-    computation. Call this first. Without ``count``, a number already set in JAX's environment
-    variables is left alone. Returns the number of CPU devices asked for or found.
+    computation. Call this first.
+
+    Args:
+        count: How many cores. None takes all, up to four, unless JAX's environment variables
+            already set a number.
+
+    Returns:
+        The number of CPU devices asked for or found.
     """
     preset = jax.config.jax_num_cpu_devices  # type: ignore[attr-defined]
     if count is None:

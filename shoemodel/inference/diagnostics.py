@@ -21,9 +21,20 @@ _LEAST_DRAWS = 4  # ArviZ's own minimum
 
 @dataclass(frozen=True)
 class Convergence:
-    """The worst rank-normalised split R-hat and bulk ESS, and the parameters that have them.
+    """The verdict on a fit's chains.
 
     A figure is NaN where it cannot be computed: one chain, too few draws, or a stuck parameter.
+
+    Attributes:
+        r_hat: The worst rank-normalised split R-hat.
+        r_hat_parameter: The parameter that has it.
+        ess: The lowest bulk effective sample size.
+        ess_parameter: The parameter that has it.
+        prior_only: Whether these are draws of the priors alone.
+        superchains: If not 0, the chains are short and ``r_hat`` is the nested one, over this many
+            groups.
+        converged: Whether ``r_hat`` is at most 1.01 and ``ess`` at least 400.
+        verdict: The same in words.
     """
 
     r_hat: float
@@ -31,7 +42,7 @@ class Convergence:
     ess: float
     ess_parameter: str
     prior_only: bool = False
-    superchains: int = 0  # if any, the chains are short and the R-hat is the nested one
+    superchains: int = 0
 
     @classmethod
     def of_prior_draws(cls) -> "Convergence":
@@ -63,11 +74,17 @@ class Convergence:
 
 @dataclass(frozen=True, kw_only=True)
 class Reweighted(Convergence):
-    """The verdict on importance weights. R-hat and ESS remain those of the chains behind them."""
+    """The verdict on importance weights. R-hat and ESS remain those of the chains behind them.
+
+    Attributes:
+        pareto_k: The shape of the weights' tail. At most 0.7 is needed.
+        effective_draws: How many draws the weighted ones are worth.
+        changed: The variables whose priors were changed.
+    """
 
     pareto_k: float
     effective_draws: float
-    changed: Sequence[str]  # the variables whose priors were changed
+    changed: Sequence[str]
 
     @classmethod
     def of(

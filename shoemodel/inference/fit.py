@@ -34,8 +34,27 @@ class _Seal(NamedTuple):
 class Fit(FitDisplay):
     """Posterior draws, and all that scores and match probabilities need beside them.
 
-    The verdict and the file's hash belong to the draws that they came with. Other draws, whether
-    by ``dataclasses.replace`` or written into ``posterior``, are judged anew and have no hash.
+    The verdict and the file's hash belong to the draws that they came with. Other draws, whether by
+    ``dataclasses.replace`` or written into ``posterior``, are judged anew and have no hash. Any fit
+    made by ``replace`` loses the hash.
+
+    Attributes:
+        family: The model's specification, in the package's private form.
+        support: The cells where accidentals can arise.
+        posterior: The draws, with the axes ``chain`` and ``draw`` first.
+        counts: The distribution of the number of accidentals on a shoe.
+        convergence: The verdict on the chains.
+        sample_stats: The sampler's statistics, on the same axes.
+        priors: Each prior, in words.
+        settings: The sampler, seed, chains and so on.
+        trained_on: The training shoes' fingerprints.
+        version: That of the package that made the fit.
+        credit: Whose data the fit rests on.
+        source: The file's SHA-256 by its name, once loaded.
+        tread_effect: The hot spots that shoes of one tread share, or None.
+        prior_record: The priors as arrays, from which ``reweight`` and ``to_arviz`` rebuild them.
+        model: The model's name.
+        draws: A copy of the draws in the installed ArviZ's container, as for ``az.summary``.
     """
 
     family: Family
@@ -44,14 +63,14 @@ class Fit(FitDisplay):
     counts: CountDistribution
     convergence: Convergence
     sample_stats: xr.Dataset = field(default_factory=xr.Dataset)
-    priors: Mapping[str, str] = field(default_factory=dict)  # each prior, in words
-    settings: Mapping[str, Any] = field(default_factory=dict)  # sampler, seed, chains and so on
-    trained_on: frozenset[str] = frozenset()  # the training shoes' fingerprints
+    priors: Mapping[str, str] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    trained_on: frozenset[str] = frozenset()
     version: str = __version__
-    credit: str = ""  # whose data the fit rests on
-    source: Mapping[str, str] = field(default_factory=dict)  # file name to SHA-256, once loaded
-    tread_effect: TreadEffect | None = None  # the hot spots that shoes of one tread share
-    prior_record: xr.Dataset = field(default_factory=xr.Dataset)  # see ``own_prior``
+    credit: str = ""
+    source: Mapping[str, str] = field(default_factory=dict)
+    tread_effect: TreadEffect | None = None
+    prior_record: xr.Dataset = field(default_factory=xr.Dataset)
     _seal: _Seal | None = None  # ``replace`` brings that of the fit that it copied
 
     def __post_init__(self) -> None:
@@ -132,7 +151,11 @@ class Fit(FitDisplay):
         return self.tread_effect.factors(seen, self.support)
 
     def parameters(self, most: int | None = None) -> Draws:
-        """Each variable's draws on one leading axis, chain after chain, thinned to ``most``."""
+        """Each variable's draws as a NumPy array with one leading axis, chain after chain.
+
+        Args:
+            most: Thin evenly to at most this many draws in all. None keeps every draw.
+        """
         total = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
         kept = _evenly(total, most or total)
         return {
@@ -141,7 +164,11 @@ class Fit(FitDisplay):
         }
 
     def thinned(self, draws: int) -> "Fit":
-        """At most ``draws`` evenly spaced draws a chain. The verdict stays that of the full run."""
+        """This fit with fewer draws, evenly spaced. The verdict stays that of the full run.
+
+        Args:
+            draws: The most to keep of each chain.
+        """
         kept = _evenly(self.posterior.sizes["draw"], require_integer("draws", draws, 1))
         return replace(
             self,
@@ -169,6 +196,7 @@ class Fit(FitDisplay):
                 ``prior_predictive``, ``posterior_predictive``, ``observed_data``, ``sample_stats``.
             priors: Those that the fit was made under, if it asks for them.
             predictive_draws: From how many draws to simulate the shoes again.
+            seed: For the draws of the priors and the simulations.
             progress: Whether long work shows a progress bar on standard error.
         """
         from shoemodel.inference.container import container_of  # NumPyro is slow to load
@@ -194,7 +222,11 @@ class Fit(FitDisplay):
         return replace(self, **changes, source={}, _seal=None)
 
     def save(self, path: PathLike) -> None:
-        """Write a NetCDF file that ArviZ opens. An interrupted write leaves the old one whole."""
+        """Write a NetCDF file that ArviZ opens. An interrupted write leaves the old one whole.
+
+        Args:
+            path: The file, such as ``fit.nc``.
+        """
         own = {one.name: getattr(self, one.name) for one in fields(self)}
         write_fit_file(path, self.family.specification(self.parameters(2)), own)
 

@@ -23,8 +23,10 @@ def load_fit(
     """Read a fit that ``Fit.save`` or ``shoemodel fit`` wrote.
 
     Args:
-        function, covariates: For a model of your own, what ``Model.from_numpyro`` was given, or
-            the ``Model`` itself in place of both. A file holds no code.
+        path: The NetCDF file.
+        function: For a model of your own, what ``Model.from_numpyro`` was given, or the ``Model``
+            itself. A file holds no code.
+        covariates: That function's covariates. A ``Model`` brings its own.
     """
     specification, fields = read_fit_file(path)
     if "function" not in specification:
@@ -39,7 +41,11 @@ def load_fit(
 
 
 def shipped_fit(model: str = DEFAULT_MODEL) -> Fit:
-    """A thinned posterior of ``model`` on the JESA shoes. Its ``credit`` says whom to cite."""
+    """A thinned posterior on the JESA shoes. Its ``credit`` says whom to cite.
+
+    Args:
+        model: ``full``, the default, or ``clustered``.
+    """
     if model not in SHIPPED:
         raise InputError(
             f"No fit of the model {model!r} is shipped; choose from {', '.join(SHIPPED)}, or make "

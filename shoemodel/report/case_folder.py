@@ -15,7 +15,12 @@ _OWN = ("report.html", "case.json")
 
 
 def write_case(result: Case, folder: PathLike) -> None:
-    """Write ``report.html``, ``case.json``, the alignment, and the impression in the frame."""
+    """Write ``report.html``, ``case.json``, the alignment, and the impression in the frame.
+
+    Args:
+        result: What ``case`` returned.
+        folder: Where to write. It is refused if an input would be overwritten.
+    """
     if not isinstance(result, Case):
         raise InputError("write_case needs the result of case, then the folder's name.")
     folder = check_case_folder(folder, result.inputs)

@@ -63,27 +63,31 @@ def prepare(
     ``Print``; its ``save(folder)`` writes it with ``overlay.png``, which should be looked at.
 
     Args:
-        marks: a table; a file from ImageJ, QuPath, napari, labelme, VIA or CVAT; or a copy of
-            the scan with coloured dots painted on it.
+        scan: A picture of one sole's print, at any angle.
+        marks: A table; a file from ImageJ, QuPath, napari, labelme, VIA or CVAT; or a copy of the
+            scan with coloured dots painted on it.
         foot: "left" or "right": whose print this is, as it would look on the ground.
-        mirrored: the picture is that print's mirror image: a photograph of the sole, or a
-            flipped lift.
-        heel, toe: the ``(x, y)`` of the sole's two ends, in place of the automatic placement.
-            For a partial print they may lie off the scan.
+        mirrored: The picture is that print's mirror image: a photograph of the sole, or a flipped
+            lift.
+        heel: The ``(x, y)`` of the sole's back end, in place of the automatic placement. For a
+            partial print it may lie off the scan.
+        toe: The same for the front end. Give both or neither.
         crop: ``(left, top, right, bottom)`` of the part to use.
-        mask: an image of the scan's size, black over the part to use.
+        mask: An image of the scan's size, black over the part to use.
         ink: "dark" or "light", if the print's tone against its ground is misjudged.
-        threshold: the share of full ink from which a cell is contact, 0.05 to 0.95. Fine or
-            faint tread is held to this share of the ink about it. Lower takes more.
-        length_mm, ppi: the sole's length or the scan's resolution, in place of its tag.
-        marks_unit: "px", "mm", "cm", "inch" or "um".
-        marks_columns: the names of the x and y columns.
+        threshold: The share of full ink from which a cell is contact, 0.05 to 0.95; 0.42 by
+            default. Fine or faint tread is held to this share of the ink about it. Lower takes
+            more.
+        length_mm: The sole's length, in place of the scan's resolution tag.
+        ppi: The scan's pixels to an inch, in place of its tag.
+        marks_unit: That of the marks' positions: "px", "mm", "cm", "inch" or "um".
+        marks_columns: The names of the x and y columns.
         marks_orientation: "shown" or "stored": whether the marks follow the orientation tag.
-        y_up: the marks count y from the bottom.
-        label: which rows to take, and how boxes are anchored, as for ``load_print``.
+        y_up: The marks count y from the bottom.
+        label: Which rows to take, and how boxes are anchored, as for ``load_print``.
 
     Raises:
-        InputError: on bad input. If the scan was read, the error's ``save(folder)`` writes a
+        InputError: On bad input. If the scan was read, the error's ``save(folder)`` writes a
             picture of what was seen, and its ``picture`` holds that PNG.
     """
     options = checked(

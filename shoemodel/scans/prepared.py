@@ -24,7 +24,13 @@ FILES = ("contact.png", "marks.csv", "overlay.png", "print.json", "visible.png")
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class PreparedPrint(Print):
-    """A ``Print`` with the ``record`` of how it was made and the ``overlay`` as PNG bytes."""
+    """A ``Print`` that ``prepare`` made from a scan.
+
+    Attributes:
+        record: How it was made: the content of ``print.json``.
+        overlay: A PNG of how the scan was read. Look at it.
+        transform: 3 by 3, from the scan's ``(x, y, 1)``, y down, to the grid's.
+    """
 
     record: dict[str, Any]
     overlay: bytes
@@ -48,11 +54,19 @@ class PreparedPrint(Print):
         return PreparedPrint(own, record, self.overlay, self._inputs)
 
     def to_grid(self, points: ArrayLike) -> Points:
-        """Grid coordinates of ``(x, y)`` pixels of the scan."""
+        """The grid coordinates of points of the scan.
+
+        Args:
+            points: ``(x, y)`` pixels from the scan's top left.
+        """
         return apply(self.transform, as_points(points, "The points"))
 
     def save(self, path: PathLike) -> None:
-        """Write the folder that ``load_print`` and ``shoemodel rmp`` read."""
+        """Write the folder that ``load_print`` and ``shoemodel rmp`` read.
+
+        Args:
+            path: The folder. It is refused if an input would be overwritten.
+        """
         folder = check_folder(path, self._inputs)
         with atomic_file(folder / "overlay.png") as temporary:
             temporary.write_bytes(self.overlay)

@@ -45,12 +45,14 @@ def find_treads(
     beyond chance are flagged as one shoe entered twice, and form a group.
 
     Args:
+        shoes: All in the frame as the same foot.
         treads: Your own treads in place of the search: a table with the columns ``shoe`` and
             ``tread``, a dict from name to label, or an earlier result. Its groups are kept.
-        partners: Shoes that count as one, such as a left and its right: lists of names, a dict
-            from name to label, or a table with ``shoe`` and ``partner`` or ``group``.
+        partners: Shoes that count as one, such as a left and its right: lists of names, a dict from
+            name to label, or a table with ``shoe`` and ``partner`` or ``group``.
         numbered_within: Also take shoes of one tread for partners if their names are whole numbers
             at most this far apart, as in a collection that was numbered pair by pair.
+        progress: Whether to show a progress bar on standard error.
     """
     if not isinstance(shoes, Shoes):
         kind = type(shoes).__name__

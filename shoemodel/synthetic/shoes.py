@@ -32,11 +32,17 @@ def generate_shoes(
     mean_count: float = 32,
     accidentals: int | Sequence[int] | None = None,
 ) -> Shoes:
-    """``count`` varied soles, named from 1, with simulated accidentals.
+    """Varied soles, named from 1, with accidentals simulated from the paper's model.
 
-    The numbers of accidentals are heavy-tailed around ``mean_count``, as on real shoes, unless
-    ``accidentals`` fixes them for all shoes or for each. Every set on one grid has the same
-    support, and a larger set begins with the shoes of a smaller one from the same seed.
+    Every set on one grid has the same support, and a larger set begins with the shoes of a smaller
+    one from the same seed.
+
+    Args:
+        count: How many shoes.
+        seed: For the random numbers, from 0 to 2^32 - 1.
+        shape: The grid's rows and columns, (200, 100) by default.
+        mean_count: The numbers of accidentals are heavy-tailed around this, as on real shoes.
+        accidentals: Fixes that number instead, for all shoes or for each.
     """
     count = require_integer("count", count, 1, MAX_SHOES)
     rows, columns = (require_integer("Each side of shape", side, 8) for side in shape)

@@ -41,9 +41,11 @@ def load_shoes(
 ) -> Shoes:
     """Read a dataset folder. Shoes come in the order of their names, with 2 before 10.
 
-    The support is derived from the shoes if the folder has none, or if ``derive_support`` is set.
-    ``shape`` is the grid's ``(rows, columns)``, or None for that of the first image. Accidentals
-    may lie ``reach`` cells outside the support.
+    Args:
+        path: The folder, with ``contacts/``, ``accidentals.csv`` and perhaps ``support.png``.
+        derive_support: Derive the support from the shoes even if the folder has one.
+        shape: The grid's rows and columns, (200, 100) by default. None takes the first image's.
+        reach: How many cells an accidental may lie outside the grid or the support.
     """
     folder = Path(path)
     require_integer("reach", reach, 0)
@@ -82,6 +84,10 @@ def save_shoes(shoes: Shoes, path: PathLike) -> None:
     """Write a dataset folder, in place of a dataset that is already there.
 
     A folder that holds anything else is refused. An interrupted write leaves the old one whole.
+
+    Args:
+        shoes: The shoes to write, with their support.
+        path: The folder.
     """
     if not isinstance(shoes, Shoes):
         raise InputError(f"save_shoes takes Shoes and then a path, not a {type(shoes).__name__}.")

@@ -23,7 +23,15 @@ from shoemodel.errors import InputError, ShoemodelWarning, require_integer, warn
 
 
 def load_contact(path: PathLike, *, shape: tuple[int, ...] | None = SHAPE) -> Mask:
-    """A contact surface from a grid image, as ``[row, column]`` with row 0 at the heel."""
+    """Read a contact surface from a grid image.
+
+    Args:
+        path: An image with a pixel for each cell, toe up, with contact black on white.
+        shape: The grid's rows and columns, (200, 100) by default. None takes the image's.
+
+    Returns:
+        Booleans on ``[row, column]``, with row 0 at the heel.
+    """
     contact = read_mask(path, shape)
     if doubt := contact_doubt(contact):
         warn(f"{path}: has {doubt}. Contact should be black on white.")
@@ -47,7 +55,13 @@ def load_print(
     ``warnings`` are those that ``print.json`` records and those that reading raises.
 
     Args:
-        label: which rows to take, where a column splits them into classes, images or shoes:
+        contact: A grid image, as for ``load_contact``.
+        marks: The table, or None for a print with no marks.
+        length_mm: The sole's length.
+        visible: A grid image, black where a partial print shows the sole.
+        shape: The grid's rows and columns, (200, 100) by default. None takes the image's.
+        reach: How many cells a mark may lie outside the grid.
+        label: Which rows to take, where a column splits them into classes, images or shoes:
             ``VALUE``, ``COLUMN=VALUE``, ``COLUMN!=VALUE`` or ``COLUMN=all``, or several of these.
             For a table of boxes, ``box=top-left``, ``box=bottom-left`` or ``box=centre``.
     """
@@ -76,7 +90,12 @@ def load_print(
 
 
 def save_print(scene_print: Print, path: PathLike) -> None:
-    """Write ``contact.png``, ``marks.csv``, ``print.json`` and any ``visible.png`` in a folder."""
+    """Write ``contact.png``, ``marks.csv``, ``print.json`` and any ``visible.png`` in a folder.
+
+    Args:
+        scene_print: The print to write.
+        path: The folder.
+    """
     folder = Path(path)
     write_mask(folder / "contact.png", scene_print.contact)
     write_table(folder / "marks.csv", ("x", "y"), scene_print.marks.tolist())

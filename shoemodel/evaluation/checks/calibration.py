@@ -34,7 +34,15 @@ _POINTS_A_SOLE = 64  # a sole costs more than its points, so sparse shoes reuse 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration(Check):
-    """The chance that a shoe matches a trial print, on average over shoes and prints."""
+    """The chance that a shoe matches a trial print, on average over shoes and prints.
+
+    It has the members of ``Check``, with a row for each kind of print.
+
+    Attributes:
+        radius_mm: That of the rule.
+        marks: Each row's number of marks.
+        layouts: How each row's marks are laid out.
+    """
 
     radius_mm: float
 
@@ -79,11 +87,21 @@ def calibrate(
     """Compare how often held-out shoes match trial prints with how often a fit says they would.
 
     Trial prints have 1 to 4 marks, spread out or close together, placed at random on a shoe's
-    contact surface without a look at its accidentals. They match by the default ``MatchRule``.
-    The prediction sets the same prints against simulated shoes with the real one's contact
-    surface and number of accidentals, so it is unbiased for any model. ``simulations`` is their
-    mean number for a real shoe; ``trials`` multiplies the number of prints. The uniform model is
-    checked too. The shoes of each of ``groups``, as from ``find_treads``, are resampled as one.
+    contact surface without a look at its accidentals. They match by a ``MatchRule`` with no slack
+    and no mark missing. The prediction sets the same prints against simulated shoes with the real
+    one's contact surface and number of accidentals, so it is unbiased for any model. The uniform
+    model is checked too.
+
+    Args:
+        fit: The fit to check.
+        shoes: Held-out shoes.
+        radius_mm: That of the rule, from 0.1 to 10.
+        length_mm: The length taken for every sole; 300 by default.
+        trials: Multiplies the number of prints, from 0.01 to 20.
+        simulations: The mean number of simulated shoes for a real one, 8 or more.
+        seed: For the random numbers, from 0 to 2^32 - 1.
+        progress: Whether to show a progress bar on standard error.
+        groups: Partners and duplicates, as from ``find_treads``. Each group is resampled as one.
     """
     radius_mm = require_number("radius_mm", radius_mm, *RADIUS_LIMITS_MM)
     length_mm = require_number("length_mm", length_mm, *SOLE_LENGTHS_MM)

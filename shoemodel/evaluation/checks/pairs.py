@@ -30,7 +30,13 @@ _MOST_POINTS_WITHOUT_A_TREE = 1000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PairCheck(Check):
-    """Pairs of accidentals in each band of distance: a shoe's count over its N, on average."""
+    """Pairs of accidentals in each band of distance: a shoe's count over its N, on average.
+
+    It has the members of ``Check``, with a row for each band.
+
+    Attributes:
+        edges_mm: The bands' upper ends.
+    """
 
     edges_mm: tuple[float, ...]
 
@@ -64,10 +70,20 @@ def check_pairs(
 ) -> PairCheck:
     """Compare the distances between a shoe's accidentals with those that a fit predicts.
 
-    Bands start at 0 and end at ``edges_mm``. A shoe's pairs are weighted by 1/N, so that crowded
-    shoes do not decide the result. Each real shoe is set beside ``simulations`` shoes with its
-    contact surface, each with a fresh posterior draw, field and scores. The uniform model is
-    checked too. The shoes of each of ``groups``, as from ``find_treads``, are resampled as one.
+    A shoe's pairs are weighted by 1/N, so that crowded shoes do not decide the result. The uniform
+    model is checked too.
+
+    Args:
+        fit: The fit to check.
+        shoes: Held-out shoes. Those with under two accidentals play no part.
+        edges_mm: The upper ends of the bands of distance, of which the first starts at 0. By
+            default 3, 6, 12, 24 and 48.
+        length_mm: The length taken for every sole; 300 by default.
+        simulations: How many shoes to simulate on each real one's contact surface, each with a
+            fresh posterior draw, field and scores.
+        seed: For the random numbers, from 0 to 2^32 - 1.
+        progress: Whether to show a progress bar on standard error.
+        groups: Partners and duplicates, as from ``find_treads``. Each group is resampled as one.
     """
     edges = _checked_edges(edges_mm)
     length_mm = require_number("length_mm", length_mm, *SOLE_LENGTHS_MM)

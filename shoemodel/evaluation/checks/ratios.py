@@ -26,11 +26,23 @@ _RESAMPLES_AT_ONCE = 250
 class Ratios:
     """One model's side of a check. A ratio above 1 means that the model predicts too little.
 
-    The arrays ``*_by_shoe`` are ``[shoes, rows]``. ``noise_by_shoe`` is ``[shoes, rows, 2, 2]``,
-    the Monte Carlo covariance of the observed and the predicted figure.
+    A row is a band of distance or a kind of print. Each figure is ``[rows]`` unless it says
+    otherwise.
 
-    ``units`` number what is resampled: ``[shoes, 1]``, the same for all shoes of a group. Where a
-    figure belongs to a pair of shoes, they are ``[pairs, 2]``. None makes each shoe a unit.
+    Attributes:
+        model: The model's name.
+        observed_by_shoe: ``[shoes, rows]``.
+        predicted_by_shoe: ``[shoes, rows]``.
+        noise_by_shoe: ``[shoes, rows, 2, 2]``, the Monte Carlo covariance of those two.
+        units: The numbers of what is resampled: ``[shoes, 1]``, the same for all shoes of a group.
+            Where a figure belongs to a pair of shoes, ``[pairs, 2]``. None makes each shoe a unit.
+        observed: The mean over shoes.
+        predicted: The same under the model.
+        ratio: Observed over predicted.
+        interval: ``[rows, 2]``, each row's own 95% percentile interval, from resampling shoes.
+        simultaneous: ``[rows, 2]``, intervals that hold 95% of the resamples in all rows at once.
+        monte_carlo_error: The ratio's standard error over seeds, for these same shoes.
+        effective_shoes: How many equal shoes would weigh as evenly in the prediction as these do.
     """
 
     model: str
@@ -154,7 +166,18 @@ class Ratios:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Check(Displayed):
-    """A fit and the uniform model, each set against the same real shoes."""
+    """A fit and the uniform model, each set against the same real shoes. It prints as tables.
+
+    Attributes:
+        fitted: The fit's ratios.
+        uniform: The uniform model's.
+        shoes: The names of the shoes that played a part.
+        fingerprints: Their fingerprints.
+        length_mm: The length taken for every sole.
+        seed: That of the simulations.
+        groups: The label of each shoe that has a group.
+        labels: The name of each row.
+    """
 
     fitted: Ratios
     uniform: Ratios
@@ -162,7 +185,7 @@ class Check(Displayed):
     fingerprints: tuple[str, ...]
     length_mm: float
     seed: int
-    groups: Mapping[str, str] = field(default_factory=dict, kw_only=True)  # by shoe, if it has one
+    groups: Mapping[str, str] = field(default_factory=dict, kw_only=True)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -171,7 +194,11 @@ class Check(Displayed):
 
     @classmethod
     def pool(cls, checks: Iterable[Self]) -> Self:
-        """Join the folds of a cross-validation. A shoe held out several times counts once."""
+        """Join the folds of a cross-validation. A shoe held out several times counts once.
+
+        Args:
+            checks: Results of one kind and one model, made with the same settings but for the seed.
+        """
         parts = list(checks)
         if not parts or not all(isinstance(part, cls) for part in parts):
             raise InputError(f"Pooling needs one or more results of the type {cls.__name__}.")
@@ -196,7 +223,12 @@ class Check(Displayed):
         return pooled.grouped(groups) if groups else pooled
 
     def grouped(self, groups: Groups | None) -> Self:
-        """The same figures, with intervals in which each of ``groups`` is resampled as one."""
+        """The same figures, with intervals in which each group is resampled as one.
+
+        Args:
+            groups: Partners and duplicates, as from ``find_treads``. None makes each shoe stand
+                alone.
+        """
         group = as_treads(groups, self.shoes).group
         # By position, since pooled datasets may give different shoes the same name.
         labels = {str(place): group[name] for place, name in enumerate(self.shoes) if name in group}
@@ -205,6 +237,7 @@ class Check(Displayed):
         return replace(self, fitted=fitted, uniform=uniform, groups=group)
 
     def to_dict(self) -> dict[str, Any]:
+        """The settings and the rows of both tables, in plain values."""
         return {
             **self._settings(),
             "shoes": len(self.shoes),
@@ -216,7 +249,11 @@ class Check(Displayed):
         }
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """The rows of both tables. ``side`` is ``fitted`` or ``uniform``."""
+        """The rows of both tables.
+
+        The columns are ``side`` (``fitted`` or ``uniform``), ``model``, ``label``, what the row is
+        about, and the figures of ``Ratios``.
+        """
         sides = {"fitted": self.fitted, "uniform": self.uniform}
         return ratios_frame({side: (x.model, self._rows(x)) for side, x in sides.items()})
 

@@ -42,13 +42,24 @@ class RealMarks(Displayed):
     """The chance that a shoe matches another's real marks, on average over pairs and prints.
 
     Attributes:
-        given, averaged: Tread-mates, predicted on the print's contact without the tread effect.
-            The mate's count is given, or averaged over the fit's distribution.
-        given_with_effect, averaged_with_effect: The same with it. None if there is none to use.
-        own_contact: Tread-mates, predicted on their own contact, given the count, without it.
+        model: The model's name.
+        given: Tread-mates, predicted on the print's contact, given the mate's count, without the
+            tread effect.
+        given_with_effect: The same with the effect. None if there is none to use.
+        averaged: As ``given``, but averaged over the fit's distribution of counts.
+        averaged_with_effect: The same with the effect, or None.
+        own_contact: Tread-mates, predicted on their own contact, given the count, without the
+            effect.
         control: The same for the marks of shoes of other treads. None if there are none.
-        effect: The fit's effect. With ``cross_validated``, that of all these shoes, though each
-            tread was checked with the effect of the others.
+        effect: The fit's effect. With ``cross_validated``, that of all these shoes.
+        cross_validated: Whether each tread was checked with an effect estimated on the others.
+        shoes: The names of the shoes that played a part.
+        treads: How many treads they have.
+        pairs: How many pairs of mates.
+        radius_mm: That of the rule.
+        length_mm: The length taken for every sole.
+        seed: That of the simulations.
+        labels: The name of each row.
     """
 
     model: str
@@ -70,6 +81,7 @@ class RealMarks(Displayed):
     labels = LABELS
 
     def to_dict(self) -> dict[str, Any]:
+        """The settings and the rows of all the tables, in plain values."""
         return {
             name: value.rows(LABELS, _DESCRIBED) if isinstance(value, Ratios) else value
             for name, value in vars(self).items()
@@ -159,11 +171,18 @@ def calibrate_real_marks(
     with what ``match_probability`` would say, with and without the tread effect.
 
     Args:
+        fit: The fit to check.
+        shoes: A dataset in which some shoes share a tread.
         groups: What ``find_treads`` returns, or its table. Partners and duplicates are not set
             against each other, and count as one. Treads are found here unless it has them.
         cross_validate: Check each tread with an effect estimated on the other treads, in place of
             the fit's. A fit that has no effect is always checked so.
-        trials, simulations: Multiply the number of prints, and set that of simulated shoes.
+        radius_mm: That of the rule, from 0.1 to 10.
+        length_mm: The length taken for every sole; 300 by default.
+        trials: Multiplies the number of prints, from 0.01 to 20.
+        simulations: Sets the number of simulated shoes, 8 or more.
+        seed: For the random numbers, from 0 to 2^32 - 1.
+        progress: Whether to show a progress bar on standard error.
     """
     options = (groups, cross_validate, radius_mm, length_mm, trials, simulations, seed, progress)
     return real_marks_of_folds([(fit, shoes)], *options)

@@ -42,18 +42,27 @@ def compare(
 ) -> Comparison:
     """Fit every model on every split, and score it on the shoes held out.
 
-    ``models`` lists names, ``Model`` objects and models of one's own, or maps labels to them. The
-    default is five baselines, the paper's model and its five reduced variants. A model of one's
-    own has a ``name`` and a method ``fit(shoes)``, whose result has a method ``log_density(shoe)``:
-    the joint log density of that shoe's accidentals given their number, per cell area.
+    Beside names and ``Model`` objects, it takes any object with a ``name`` and a method
+    ``fit(shoes)``, whose result has a method ``log_density(shoe)``: the joint log density of that
+    shoe's accidentals given their number, per cell area.
 
-    There are ``splits`` random splits that each hold out ``test`` shoes (by default 4 of 50), or
-    else ``folds`` that hold out every shoe once. ``chains``, ``warmup`` and ``draws`` are those of
-    ``Model.fit``. With a ``folder``, fits and results are kept there, and whatever it already has
-    for the same data and settings is not done again.
-
-    The shoes of each of ``groups``, as from ``find_treads``, are held out together. They count as
-    one in standard errors and in the fits' distributions of counts.
+    Args:
+        shoes: The whole dataset.
+        models: A list of models, or a dict from labels to them. None gives the paper's model, its
+            five reduced variants, and the baselines ``uniform``, ``kde``, ``histogram``,
+            ``uniform-on-contact`` and ``contact``.
+        splits: How many random splits. None gives 4.
+        test: How many shoes each holds out. None gives 50, or a fifth of under 250.
+        folds: Hold out every shoe once in this many folds, in place of ``splits`` and ``test``.
+        seed: For the splits, the fits and the scores; 0 by default.
+        chains: As for ``Model.fit``; 4 by default.
+        warmup: As for ``Model.fit``.
+        draws: As for ``Model.fit``. None runs each fit until it has converged.
+        folder: Where to keep fits and results. Whatever it already has for the same data and
+            settings is not done again.
+        progress: Whether to show progress on standard error.
+        groups: Partners and duplicates, as from ``find_treads``. Each group is held out together,
+            and counts as one in standard errors and in the fits' distributions of counts.
     """
     if not isinstance(shoes, Shoes):
         raise InputError(f"compare needs Shoes, as load_shoes returns, not {type(shoes).__name__}.")

@@ -23,9 +23,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Difference:
-    """The log of one model's score over another's, and its standard error, paired by shoe.
+    """The log of one model's score over another's, paired by shoe.
 
-    Zero density on one side makes ``log_ratio`` infinite; on both, or a failed fit, NaN.
+    Attributes:
+        log_ratio: Infinite with zero density on one side; NaN with it on both, or a failed fit.
+        se: Its standard error over shoes.
+        percent: How much higher the model scores than the reference.
+        percent_se: Its standard error, in percentage points.
     """
 
     log_ratio: float
@@ -44,15 +48,30 @@ class Difference:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Displayed):
-    """``print`` it for the table. Splits count from 0 in Python, and from 1 in tables and files."""
+    """Several models' scores on the same splits. ``print`` it for the table.
 
-    runs: Mapping[str, Sequence[Run]]  # for each model, one a split
-    held_out: Sequence[tuple[str, ...]]  # for each split, the names of the shoes scored
-    counts: Mapping[str, int]  # each shoe's number of accidentals
-    cells: int  # in the grid, which scales a score
+    Splits count from 0 in Python, and from 1 in tables and files.
+
+    Attributes:
+        runs: For each model, the record of its run on each split.
+        held_out: For each split, the names of the shoes scored.
+        counts: Each shoe's number of accidentals.
+        cells: The size of the grid, which scales a score.
+        settings: The splits, the sampler's options, the seed and the version.
+        fingerprints: Each held-out shoe's.
+        groups: The label of each shoe that has a group.
+        models: The models' labels.
+        scores: Each model's score on each split.
+        reference: The model that the table measures the others by: the paper's, or else the best.
+    """
+
+    runs: Mapping[str, Sequence[Run]]
+    held_out: Sequence[tuple[str, ...]]
+    counts: Mapping[str, int]
+    cells: int
     settings: Mapping[str, Any] = field(default_factory=dict)
     fingerprints: Mapping[str, str] = field(default_factory=dict)
-    groups: Mapping[str, str] = field(default_factory=dict)  # the label of each shoe that has one
+    groups: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def models(self) -> tuple[str, ...]:
@@ -72,11 +91,21 @@ class Comparison(Displayed):
         return {model: np.array([self.score(model, i) for i in splits]) for model in self.models}
 
     def score(self, model: str, split: int | None = None) -> float:
-        """The geometric mean of the shoes' scores, in one split or in all."""
+        """The geometric mean of the shoes' scores.
+
+        Args:
+            model: Its label.
+            split: One split, or None for all.
+        """
         return float(np.exp(self._log_scores(model, split).mean()))
 
     def shoe_scores(self, model: str, split: int) -> np.ndarray:
-        """The score of each shoe of ``held_out[split]``."""
+        """The score of each shoe of ``held_out[split]``.
+
+        Args:
+            model: Its label.
+            split: Counted from 0.
+        """
         return np.exp(self._log_scores(model, split))
 
     def zero_density(self, model: str, split: int | None = None) -> list[str]:
@@ -85,7 +114,13 @@ class Comparison(Displayed):
         return list(dict.fromkeys(names.tolist()))
 
     def difference(self, model: str, reference: str, split: int | None = None) -> Difference:
-        """A shoe that several splits hold out counts as one in the error, as a group does."""
+        """One model against another. A group, or a shoe held out several times, counts as one.
+
+        Args:
+            model: Its label.
+            reference: That of the model to measure it by.
+            split: One split, or None for all.
+        """
         with np.errstate(invalid="ignore"):
             gaps = self._log_scores(model, split) - self._log_scores(reference, split)
             mean = float(gaps.mean())
@@ -96,6 +131,7 @@ class Comparison(Displayed):
         return Difference(mean, math.sqrt(len(by_unit) * by_unit.var(ddof=1)) / len(gaps))
 
     def to_dict(self) -> dict[str, Any]:
+        """The content of ``comparison.json``."""
         splits = range(len(self.held_out))
         return {
             "settings": dict(self.settings),
@@ -123,8 +159,10 @@ class Comparison(Displayed):
     def to_dataframe(self, table: str = "scores") -> "pd.DataFrame":
         """One of the tables that ``save`` writes.
 
-        ``scores`` has a row for each model and split, ``shoes`` for each of their held-out shoes,
-        and ``differences`` for each pair of models, on each split and on ``all``.
+        Args:
+            table: ``scores`` has a row for each model and split, ``shoes`` for each of their
+                held-out shoes, and ``differences`` for each pair of models, on each split and on
+                ``all``.
         """
         tables = result_tables(self.to_dict(), self.counts)
         if f"{table}.csv" not in tables:
@@ -133,7 +171,11 @@ class Comparison(Displayed):
         return data_frame(rows, columns)
 
     def save(self, folder: PathLike) -> None:
-        """Write comparison.json, scores.csv, shoes.csv and differences.csv."""
+        """Write comparison.json, scores.csv, shoes.csv and differences.csv.
+
+        Args:
+            folder: Where to write them.
+        """
         write_results(folder, self.to_dict(), self.counts)
 
     def __repr__(self) -> str:

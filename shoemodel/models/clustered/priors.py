@@ -11,13 +11,28 @@ from shoemodel.core.priors import parameter
 
 @dataclass(frozen=True, kw_only=True)
 class ClusteredPriors(PriorDisplay):
-    """NumPyro distributions for the clustered model.
+    """NumPyro distributions for the clustered model, by keyword.
 
-    A scalar distribution serves each element of a parameter independently. The effects add to a
-    cell's log-weight. The two sds must be positive. ``field_sd`` is that of a shoe with 30
-    accidentals and a solidity of 0.6. ``field_sd_trend`` is the slope of its log on the log of the
-    count, and ``solidity_trend`` that of the fine field's for each 0.2 of solidity. ``lean``, from
-    0 to 1, is the share of accidentals that keep to the side of their cell where the contact is.
+    They are checked as ``Priors`` are, and a scalar one serves each element independently. The
+    effects add to a cell's log-weight.
+
+    Attributes:
+        shape_effect: Of each of the 32 shapes of contact. By default Normal(0, 1).
+        gap_effect: Of 3 bands of distance to the nearest contact. By default Normal(0, 2).
+        near_effect: Of the share of contact in the 5 by 5 cells around, at 5 knots. By default
+            Normal(0, 1).
+        wide_effect: The same for 11 by 11 cells. By default Normal(0, 1).
+        place_effect: Of the place on the sole, as waves. By default Normal(0, 0.5).
+        field_sd: The sds of the fine and the broad field, on a shoe with 30 accidentals and a
+            solidity of 0.6; positive. By default Gamma(3, rate 4).
+        slope_sd: The sds of a shoe's own slopes on contact and on the wide share; positive. By
+            default Gamma(3, rate 4).
+        field_sd_trend: The slope of each field's log sd on the log of the count. By default
+            Normal(0, 0.5).
+        solidity_trend: That of the fine field's, for each 0.2 of solidity. By default Normal(0,
+            0.5).
+        lean: The share of accidentals that keep to the side of their cell where the contact is,
+            from 0 to 1. By default Uniform(0, 1).
     """
 
     shape_effect: Any = parameter(lambda: dist.Normal(0.0, 1.0), "shape", part="contact")

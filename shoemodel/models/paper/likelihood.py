@@ -21,13 +21,21 @@ from shoemodel.models.paper.observations import Observations
 
 
 class Parameters(NamedTuple):
-    """The paper's parameters. None switches a part of the model off."""
+    """The paper's parameters. None switches a part of the model off.
 
-    log_w: jax.Array | None = None  # [regions]
-    phi: jax.Array | None = None  # [32], by shape code
-    q: jax.Array | None = None  # []
-    p_h: jax.Array | None = None  # [reach + 1]
-    p_v: jax.Array | None = None  # [reach + 1]
+    Attributes:
+        log_w: ``[regions]``, the log of the spatial factor.
+        phi: ``[32]``, the weight of each shape code.
+        q: The shape of the cells' scores, a scalar.
+        p_h: ``[reach + 1]``, what ``kappa`` turns into the kernel across the sole.
+        p_v: The same along the sole.
+    """
+
+    log_w: jax.Array | None = None
+    phi: jax.Array | None = None
+    q: jax.Array | None = None
+    p_h: jax.Array | None = None
+    p_v: jax.Array | None = None
 
     @property
     def w(self) -> jax.Array:
@@ -68,10 +76,16 @@ class Parameters(NamedTuple):
 
 
 class Latents(NamedTuple):
-    """The variables that augment the likelihood."""
+    """The variables that augment the likelihood.
 
-    u: jax.Array  # [shoes], positive
-    z: jax.Array  # [accidentals], the position in its window of the cell that each came from
+    Attributes:
+        u: ``[shoes]``, positive.
+        z: ``[accidentals]``, the position of the cell that each came from, in the window around it:
+            7 by 7 at the paper's reach.
+    """
+
+    u: jax.Array
+    z: jax.Array
 
 
 def at_source(window: Array, z: jax.Array) -> jax.Array:
@@ -116,7 +130,13 @@ def shoe_log_likelihoods(
 
 
 def log_likelihood(parameters: Parameters, latents: Latents, observed: Observations) -> jax.Array:
-    """``log p(x, Z, u | parameters)`` of all shoes, fit for ``jit``, ``vmap`` and ``grad``."""
+    """``log p(x, Z, u | parameters)`` of all shoes, fit for ``jit``, ``vmap`` and ``grad``.
+
+    Args:
+        parameters: Where to evaluate it.
+        latents: The values of u and Z.
+        observed: The ``observed`` of a ``LogDensity``.
+    """
     return jnp.sum(shoe_log_likelihoods(parameters, latents, observed))
 
 

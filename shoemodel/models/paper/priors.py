@@ -26,6 +26,13 @@ def smoothing_prior(strength: float = 4.0, sd: float = 2.0) -> RegionPrior:
 
     Its log-density is ``-strength / 2`` times the sum of squared differences between neighbours,
     plus that of independent ``Normal(0, sd)``.
+
+    Args:
+        strength: How much alike neighbours are; 0 or more.
+        sd: That of the independent part; above 0.
+
+    Returns:
+        A function to give as ``Priors(log_w=...)``.
     """
     if not (0 <= strength < np.inf and 0 < sd < np.inf):
         raise InputError("smoothing_prior needs a strength of 0 or more and a positive sd.")
@@ -44,10 +51,26 @@ def _gaussian(precision: np.ndarray) -> dist.Distribution:
 
 @dataclass(frozen=True, kw_only=True)
 class Priors(PriorDisplay):
-    """NumPyro distributions, with the paper's as defaults.
+    """NumPyro distributions for the paper's model, by keyword, with the paper's as defaults.
 
-    A scalar distribution serves each element of a vector independently. The size of ``log_w``
-    depends on the support, so its prior may also be a function of the ``Regions``.
+    A scalar distribution serves each element of a vector independently. A prior of the wrong shape
+    or support is refused by name before sampling starts, and so is a ``Delta``: no parameter can be
+    held fixed. Under a vague prior such as ``Gamma(0.001, 0.001)``, chains start near 1, or near 0
+    if either sign is allowed.
+
+    A prior is recognised by what JAX computes for it, so a fit, a checkpoint and a ``compare``
+    folder all notice an edited class, global or closure. One that calls outside JAX always counts
+    as changed.
+
+    Attributes:
+        log_w: The log of the spatial factor in each region. Its size depends on the support, so
+            this may also be a function of the ``Regions``. By default Gaussian, with a precision of
+            1 on the diagonal and +0.2 between neighbours.
+        phi: The weight of each of the 32 shapes of contact, positive. By default Uniform(0, 1).
+        q: The shape of the cells' scores, positive. By default Gamma(2, rate 2).
+        p_h: What ``kappa`` turns into the kernel across the sole, of length ``reach + 1``. By
+            default Normal(0, sd 2).
+        p_v: The same along the sole.
     """
 
     log_w: Any = parameter(lambda: published_prior, "region", part="w")

@@ -41,11 +41,16 @@ def write_report(
     likelihood_ratio: LikelihoodRatio | None = None,
     beside: Sequence[MatchProbability] = (),
 ) -> None:
-    """Write one self-contained HTML file on a result of ``match_probability``.
+    """Write one self-contained HTML file on a match probability.
 
-    ``beside`` holds other models' results for the same print; the largest of all leads. The
-    probability is found again at about ten other radii and counts, and a likelihood ratio under
+    The probability is found again at about ten other radii and counts, and a likelihood ratio under
     other assumptions, which takes longer than the results did.
+
+    Args:
+        result: What ``match_probability`` returned.
+        path: The file to write.
+        likelihood_ratio: One for the same print, to report with it.
+        beside: Other models' results for the same print. The largest of all leads.
     """
     if not all(isinstance(each, MatchProbability) for each in (result, *beside)):
         raise InputError("A report needs results of match_probability, then the file's name.")

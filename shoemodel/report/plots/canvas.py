@@ -30,14 +30,24 @@ _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
 def check_picture(path: PathLike) -> Path:
-    """Refuse a file that ``save`` could not write, before any long work starts."""
+    """Refuse a file that ``save`` could not write, before any long work starts.
+
+    Args:
+        path: The picture's file.
+    """
     if Path(path).suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path}: unknown kind of picture. End it in {', '.join(_SUFFIXES)}.")
     return check_writable(path)
 
 
 def save(axes: Any, path: PathLike, *, dpi: float = 150) -> None:
-    """Write the figure that holds these axes. An interrupted write leaves the old file whole."""
+    """Write the figure that holds these axes. An interrupted write leaves the old file whole.
+
+    Args:
+        axes: What a plot returned, or a figure.
+        path: A ``.png``, ``.pdf``, ``.svg``, ``.jpg`` or ``.tif`` file.
+        dpi: Dots to an inch.
+    """
     figure = axes if isinstance(axes, Figure) else np.ravel(axes)[0].figure.figure
     with atomic_file(check_picture(path)) as temporary:
         figure.savefig(temporary, dpi=dpi, bbox_inches="tight")

@@ -22,8 +22,15 @@ _DEFAULT_PANELS = 9
 def traces(fit: "Fit", variables: Sequence[str] | None = None, *, axes: Any = None) -> np.ndarray:
     """Each chain's draws in order, one panel a parameter.
 
-    ``variables`` are names such as ``"q"``, ``"phi[31]"`` or ``"kappa_h"`` for all its entries.
-    By default: those that converged worst, then the first entry of each variable.
+    Args:
+        fit: That of any model.
+        variables: Names such as ``"q"``, ``"phi[31]"``, or ``"kappa_h"`` for all its entries, up to
+            40 panels. None takes those that converged worst, then the first entry of each variable,
+            up to 9.
+        axes: At least one for each panel. None makes a new figure.
+
+    Returns:
+        The panels' axes, in a flat array.
     """
     az, draws, panels = _prepare(fit, variables, axes)
     colours = _chain_colours(draws)
@@ -52,7 +59,14 @@ def ranks(fit: "Fit", variables: Sequence[str] | None = None, *, axes: Any = Non
     """Each chain's ranks among all draws, which are uniform if the chains agree.
 
     ArviZ 0.23 draws histograms, and 1.x each chain's departure from the uniform distribution.
-    ``variables`` is as for ``traces``.
+
+    Args:
+        fit: One with two chains or more.
+        variables: As for ``traces``.
+        axes: At least one for each panel. None makes a new figure.
+
+    Returns:
+        The panels' axes, in a flat array.
     """
     if fit.posterior.sizes["chain"] < 2:
         raise InputError("Ranks compare chains, but this fit has one. Fit with more chains.")

@@ -14,12 +14,22 @@ _WIDEST = 1000.0
 
 
 def pair_check(result: "Check", *, ax: Axes | None = None) -> Axes:
-    """Observed over predicted pairs of accidentals on one shoe, by the distance between them."""
+    """Observed over predicted pairs of accidentals on one shoe, by the distance between them.
+
+    Args:
+        result: What ``check_pairs`` returned.
+        ax: Where to draw. None makes a new figure.
+    """
     return _ratios(result, ax, "Pairs of accidentals", "distance between the two")
 
 
 def calibration(result: "Check", *, ax: Axes | None = None) -> Axes:
-    """Observed over predicted chance matches, by the kind of trial print."""
+    """Observed over predicted chance matches, by the kind of trial print.
+
+    Args:
+        result: What ``calibrate`` returned.
+        ax: Where to draw. None makes a new figure.
+    """
     return _ratios(result, ax, "Chance matches", "marks in the trial print")
 
 

@@ -22,8 +22,13 @@ def predictive_density(
 ) -> Axes:
     """The posterior predictive density of one accidental, as a multiple of the uniform density.
 
-    ``contact`` is a contact surface, a shoe or a print; the last two bring their own marks. On a
-    partial print, the density is that of an accidental that falls in the visible part.
+    On a partial print, the density is that of an accidental that falls in the visible part.
+
+    Args:
+        fit: That of any model.
+        contact: An array on the grid, a ``Shoe`` or a ``Print``.
+        marks: ``(x, y)`` pairs to draw on it. With None, a shoe or a print brings its own.
+        ax: Where to draw. None makes a new figure.
     """
     from shoemodel.report.plots.summaries import mean_density
 

@@ -18,7 +18,12 @@ _INTERVALS = "median, with equal-tailed 50% and 95% intervals"
 
 
 def kernel(fit: "Fit", *, ax: Axes | None = None) -> Axes:
-    """The chance that an accidental moves each number of cells, across and along the sole."""
+    """The chance that an accidental moves each number of cells, across and along the sole.
+
+    Args:
+        fit: That of a model with a kernel.
+        ax: Where to draw. None makes a new figure.
+    """
     from shoemodel.report.plots.summaries import kernel_draws
 
     if fit.family.reach == 0:
@@ -36,7 +41,12 @@ def kernel(fit: "Fit", *, ax: Axes | None = None) -> Axes:
 
 
 def phi(fit: "Fit", *, ax: Axes | None = None) -> Axes:
-    """The weight of each five-cell shape, by the number of cells in contact (black)."""
+    """The weight of each five-cell shape, by the number of cells in contact (black).
+
+    Args:
+        fit: That of a model with a weight for each shape.
+        ax: Where to draw. None makes a new figure.
+    """
     from shoemodel.core.shapes import SHAPES
 
     if (by_shape := fit.family.shape_weights(fit.parameters())) is None:
@@ -64,12 +74,23 @@ def phi(fit: "Fit", *, ax: Axes | None = None) -> Axes:
 
 
 def w_mean(fit: "Fit", *, ax: Axes | None = None) -> Axes:
-    """The posterior mean of the spatial factor w, on the sole."""
+    """The posterior mean of the spatial factor w, on the sole.
+
+    Args:
+        fit: For a model with no regions, w is the weight on a sole that is all contact, relative to
+            its average.
+        ax: Where to draw. None makes a new figure.
+    """
     return _w_map(fit, np.mean, "mean", "viridis", ax)
 
 
 def w_sd(fit: "Fit", *, ax: Axes | None = None) -> Axes:
-    """The posterior standard deviation of the spatial factor w, on the sole."""
+    """The posterior standard deviation of the spatial factor w, on the sole.
+
+    Args:
+        fit: As for ``w_mean``.
+        ax: Where to draw. None makes a new figure.
+    """
     return _w_map(fit, np.std, "sd", "cividis", ax)
 
 

@@ -26,8 +26,11 @@ def shoe_scores(
 ) -> Axes:
     """Each held-out shoe's score under each model, with the geometric mean as a dotted line.
 
-    ``scores`` is one score, several by label, or a comparison, whose ``split`` counts from 0.
-    Shoes are sorted by the first of ``models``; by default all are drawn, the best first.
+    Args:
+        scores: One ``Score``, a dict of them by label, or what ``compare`` returned.
+        models: The labels to draw. Shoes are sorted by the first. None draws all, the best first.
+        split: Which split of a comparison, counted from 0.
+        ax: Where to draw. None makes a new figure.
     """
     table = _by_model(scores, split)
     labels = list(models or sorted(table, key=lambda label: -_mean(table[label])))
@@ -70,7 +73,14 @@ def score_traces(
 ) -> np.ndarray:
     """Each shoe's score draw by draw, one line a chain, with the ESS of that trace.
 
-    There is one panel for each name in ``shoes``: by default every shoe, lowest score first.
+    Args:
+        score: What ``score`` returned.
+        shoes: Up to 100 names, each of which gets a panel. None takes every shoe, lowest score
+            first.
+        axes: At least one for each panel. None makes a new figure.
+
+    Returns:
+        The panels' axes, in a flat array.
     """
     names = [shoes] if isinstance(shoes, str) else list(shoes or ())
     names = names or sorted(score.traces, key=score.shoes.__getitem__)

@@ -13,7 +13,13 @@ Drawable = Shoe | Print | ArrayLike
 
 
 def sole(contact: Drawable, points: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
-    """A contact surface with points on it. A shoe or a print brings its own points."""
+    """A contact surface with points on it. What a partial print does not show is hatched.
+
+    Args:
+        contact: An array on the grid, a ``Shoe`` or a ``Print``.
+        points: ``(x, y)`` pairs in grid coordinates. With None, a shoe or a print brings its own.
+        ax: Where to draw. None makes a new figure.
+    """
     surface, marks, visible = parts_of(contact, points)
     ax = canvas.sole_axes(ax, surface.shape)
     canvas.show_cells(ax, surface & visible, cmap="Greys", vmin=0, vmax=2.4)
@@ -23,7 +29,12 @@ def sole(contact: Drawable, points: ArrayLike | None = None, *, ax: Axes | None 
 
 
 def shoe(shoe: Shoe, *, ax: Axes | None = None) -> Axes:
-    """A shoe with its accidentals, under its name."""
+    """A shoe with its accidentals, under its name.
+
+    Args:
+        shoe: The shoe to draw.
+        ax: Where to draw. None makes a new figure.
+    """
     ax = sole(shoe, ax=ax)
     count = len(shoe.accidentals)
     ax.set_title(f"Shoe {canvas.literal(shoe.name)}: {count:,} accidental{'s' * (count != 1)}")
@@ -31,7 +42,12 @@ def shoe(shoe: Shoe, *, ax: Axes | None = None) -> Axes:
 
 
 def mean_contact(shoes: Shoes, *, ax: Axes | None = None) -> Axes:
-    """The share of shoes with contact in each cell, and the support's outline."""
+    """The share of shoes with contact in each cell, and the support's outline.
+
+    Args:
+        shoes: The dataset.
+        ax: Where to draw. None makes a new figure.
+    """
     share = np.zeros(shoes.shape)
     for member in shoes:
         share += member.contact
@@ -44,7 +60,12 @@ def mean_contact(shoes: Shoes, *, ax: Axes | None = None) -> Axes:
 
 
 def pooled_accidentals(shoes: Shoes, *, ax: Axes | None = None) -> Axes:
-    """Every shoe's accidentals on one sole, and the support's outline."""
+    """Every shoe's accidentals on one sole, and the support's outline.
+
+    Args:
+        shoes: The dataset.
+        ax: Where to draw. None makes a new figure.
+    """
     x, y = np.concatenate([member.accidentals for member in shoes]).T
     ax = canvas.sole_axes(ax, shoes.shape)
     size = np.clip(20_000 / max(len(x), 1), 0.3, 9)
@@ -55,7 +76,12 @@ def pooled_accidentals(shoes: Shoes, *, ax: Axes | None = None) -> Axes:
 
 
 def counts(shoes: Shoes, *, ax: Axes | None = None) -> Axes:
-    """The histogram of the number of accidentals on a shoe."""
+    """The histogram of the number of accidentals on a shoe.
+
+    Args:
+        shoes: The dataset.
+        ax: Where to draw. None makes a new figure.
+    """
     values = shoes.counts
     bins = int(np.clip(4 * np.sqrt(len(values)), 10, 60))
     ticks = MaxNLocator(bins, integer=True, steps=[1, 2, 5, 10]).tick_values(0, values.max() + 1)

@@ -56,18 +56,19 @@ def align(
     cannot be placed, the result says why. Look at the result's ``overlay`` either way.
 
     Args:
-        scene: a picture of the scene print.
-        impression: a clean picture of the whole sole's print.
-        landmarks: a table, or rows, of ``scene_x``, ``scene_y``, ``impression_x`` and
+        scene: A picture of the scene print.
+        impression: A clean picture of the whole sole's print.
+        landmarks: A table, or rows, of ``scene_x``, ``scene_y``, ``impression_x`` and
             ``impression_y`` in pixels. They replace the search; four or more correct perspective.
-        same_scale: a millimetre has as many pixels in both pictures.
-        scale: the impression's pixels to one of the scene's, if that is known.
-        ppi, length_mm: the impression's resolution or its sole's length, in place of its tag.
-        scene_mask: an image of the scene's size, black over the part to use.
+        same_scale: A millimetre has as many pixels in both pictures.
+        scale: The impression's pixels to one of the scene's, if that is known.
+        ppi: The impression's pixels to an inch, in place of its tag.
+        length_mm: Its sole's length, likewise. With neither and no tag, 300 mm is assumed.
+        scene_mask: An image of the scene's size, black over the part to use.
         scene_crop: ``(left, top, right, bottom)`` of the part of the scene to use.
 
     Raises:
-        InputError: on bad input, which a print that does not fit is not.
+        InputError: On bad input, which a print that does not fit is not.
     """
     if same_scale and scale is not None:
         raise InputError("--same-scale and --scale each state the scale. Give one of them.")

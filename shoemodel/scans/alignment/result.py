@@ -43,23 +43,25 @@ class Alignment:
     Positions are ``(x, y)`` pixels from the top left of a file as a viewer shows it.
 
     Attributes:
-        placed: whether the print was placed.
+        placed: Whether the print was placed.
+        overlay: A PNG to judge the placement by. It shows the best guess if there is no placement.
+        method: "tread" or "landmarks".
+        score: How well the treads agree, in about the standard deviations of chance agreement.
+        tread_agrees: Whether that is beyond chance. Landmarks can place a print without it.
+        length_mm: The sole's length, on which ``error_mm`` rests.
+        length_from: Where that length came from.
         transform: 3 by 3, from the scene's ``(x, y, 1)`` to the impression's; divide by the third
             entry. None if the print was not placed.
-        mirrored: whether the transform mirrors.
-        error_mm: the standard deviation, along each axis, of where a point of the print lands.
-            It assumes that the transform, and none of its rivals, is the right one.
-        rivals: the transforms of other placements that fit about as well, best first.
-        reason: why the print was not placed, and what would help.
-        warnings: what to check.
-        overlay: a PNG to judge the placement by. It shows the best guess if there is no placement.
-        method: "tread" or "landmarks".
-        score: how well the treads agree, in about the standard deviations of chance agreement.
-        tread_agrees: whether that is beyond chance. Landmarks can place a print without it.
-        scale: the impression's pixels to one of the scene's, at the middle of the print.
-        degrees: the clockwise turn there, after any mirroring from left to right.
-        length_mm, length_from: the sole's length on which ``error_mm`` rests, and its source.
-        sources: the inputs' SHA-256 hashes, by name.
+        mirrored: Whether the transform mirrors.
+        error_mm: The standard deviation, along each axis, of where a point of the print lands. It
+            assumes that the transform, and none of its rivals, is the right one.
+        rivals: The transforms of other placements that fit about as well, best first.
+        reason: Why the print was not placed, and what would help.
+        warnings: What to check.
+        scale: The impression's pixels to one of the scene's, at the middle of the print.
+        degrees: The clockwise turn there, after any mirroring from left to right.
+        sources: The inputs' SHA-256 hashes, by name.
+        options: The scale, crop, mask and landmarks that were given, in plain values.
     """
 
     placed: bool
@@ -83,18 +85,27 @@ class Alignment:
     _inputs: tuple[Path, ...] = ()
 
     def to_impression(self, points: ArrayLike) -> Points:
-        """The impression's pixels for pixels of the scene. Beyond the horizon they are NaN."""
+        """The impression's pixels for pixels of the scene. Beyond the horizon they are NaN.
+
+        Args:
+            points: ``(x, y)`` pixels of the scene.
+        """
         if self.transform is None:
             raise InputError(f"The scene print was not placed. {self.reason}")
         return geometry.project(self.transform, as_points(points, "The points"))
 
     def shown(self, points: ArrayLike) -> Mask:
-        """Whether the scene print shows the sole at these pixels of the scene."""
+        """Whether the scene print shows the sole at each point.
+
+        Args:
+            points: ``(x, y)`` pixels of the scene.
+        """
         if self._shown is None:
             raise InputError(f"The scene print was not placed. {self.reason}")
         return self._shown.holds(as_points(points, "The points"))
 
     def to_dict(self) -> dict[str, Any]:
+        """The content of ``alignment.json``."""
         return {
             "placed": self.placed,
             "transform": None if self.transform is None else self.transform.tolist(),
@@ -137,7 +148,11 @@ class Alignment:
         return self.overlay
 
     def save(self, folder: PathLike) -> None:
-        """Write ``overlay.png`` and ``alignment.json``."""
+        """Write ``overlay.png`` and ``alignment.json``.
+
+        Args:
+            folder: Where to write. It is refused if an input would be overwritten.
+        """
         folder = check_folder(folder, self._inputs)
         record = json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
         for name, content in zip(FILES, (self.overlay, record.encode()), strict=True):
