@@ -32,6 +32,7 @@ COMMANDS = {
     "simulate": "simulate accidentals on a contact surface",
     "rmp": "give a print's random match probability",
     "calibrate": "compare predicted and observed chance matches",
+    "validate": "score and check the models on your own shoes, in one run",
     "plot": "draw shoes, posteriors and scores",
 }
 _THREADED = ("rmp", "case", "align")

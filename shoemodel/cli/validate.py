@@ -1,0 +1,87 @@
+"""Check the models on a dataset of real shoes, and print the tables of the validation page.
+
+Every shoe is held out once. The models are scored as by compare. Each sampled model is then
+checked on the same folds as by calibrate, check-pairs and, if some shoes share a tread, calibrate
+--real-marks. The folder gets validation.md and validation.json beside the files of compare. Run the
+same command again to resume: no fit or check is done twice.
+
+examples:
+  shoemodel validate shoes -o validation
+  shoemodel validate shoes --groups treads.csv --models contact full -o validation
+"""
+
+import argparse
+from pathlib import Path
+
+from shoemodel.cli.groups import add_groups
+from shoemodel.cli.output import emit, say
+from shoemodel.data.frame import DEFAULT_LENGTH_MM
+from shoemodel.inference.options import DEFAULTS
+from shoemodel.models.registry import MODELS
+
+_MODELS = ["contact", *(name for name, entry in MODELS.items() if entry.shipped)]
+_NUMBERS = {
+    "folds": (4, "how many folds (default: %(default)s)"),
+    "seed": (2027, "for the folds, the fits and the checks (default: %(default)s)"),
+    "chains": (DEFAULTS.chains, "chains in each fit (default: %(default)s)"),
+    "warmup": (None, "warm-up sweeps a chain (default: as in fit)"),
+    "draws": (None, "draws kept a chain (default: until the fit has converged)"),
+    "simulations": (None, "simulated shoes for each real one (default: each check's own)"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("dataset", metavar="DATASET", type=Path, help="a dataset folder")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("validation"),
+        metavar="DIR",
+        help="the folder for fits and results (default: %(default)s)",
+    )
+    add(
+        "--models",
+        nargs="+",
+        default=_MODELS,
+        metavar="NAME",
+        help=f"as in compare; a baseline is only scored (default: {' '.join(_MODELS)})",
+    )
+    add_groups(parser, "are held out together, count as one, and are not each other's mates")
+    add(
+        "--derive-support",
+        action="store_true",
+        help="derive the support from all the shoes, even if the dataset has one",
+    )
+    for name, (default, text) in _NUMBERS.items():
+        add(f"--{name}", type=int, default=default, metavar="N", help=text)
+    add(
+        "--trials",
+        type=float,
+        default=1.0,
+        metavar="FACTOR",
+        help="multiply the number of trial prints by this, up to 20 (default: %(default)g)",
+    )
+    add(
+        "--length-mm",
+        type=float,
+        default=DEFAULT_LENGTH_MM,
+        metavar="L",
+        help="the length taken for every sole (default: %(default)g)",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from shoemodel.data.files.dataset import load_shoes
+    from shoemodel.inference.devices import use_cpu_cores
+
+    shoes = load_shoes(args.dataset, derive_support=args.derive_support)
+    use_cpu_cores()
+    from shoemodel.evaluation.validate.validation import validate
+
+    models = ",".join(args.models).replace(",", " ").lower().split()
+    options = {name: getattr(args, name) for name in [*_NUMBERS, "trials", "length_mm", "groups"]}
+    result = validate(shoes, models, args.output, **options)
+    emit(args, result.to_dict(), result.to_markdown())
+    say(f"The tables are in {args.output / 'validation.md'}, beside the JSON and the fits")

@@ -1,0 +1,1 @@
+"""Every check that a dataset of shoes allows, in one run."""

@@ -1,0 +1,85 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import shoemodel as sm
+from shoemodel.cli.main import main
+from tests.evidence.cases import uniform_fit
+from tests.fits import CONVERGED
+from tests.shared_fields import shoes_of_treads
+
+MODEL = "no-scores-kernel"
+COMMAND = f"validate shoes -o out --models uniform,{MODEL} --folds 2 --simulations 8 --trials 0.05"
+
+
+@pytest.fixture
+def fitted(tmp_path, monkeypatch):
+    """Two treads of two shoes. Each fold's fit stands in for a sampled one, and is unconverged."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("shoemodel.inference.devices.use_cpu_cores", lambda *_: None)
+    monkeypatch.setattr("tests.shared_fields.SHAPE", (200, 100))
+    monkeypatch.setattr("tests.shared_fields.SUPPORT", np.ones((200, 100), bool))
+    sm.save_shoes(shoes_of_treads(2, 2, 0.5, count=40), "shoes")
+    fit, calls = replace(uniform_fit(), convergence=replace(CONVERGED, r_hat=2.0), _seal=None), []
+    monkeypatch.setattr(
+        "shoemodel.evaluation.compare.competitors.fit_model", lambda *_: calls.append(1) or fit
+    )
+    return calls
+
+
+def run(capsys, more=""):
+    assert main(f"{COMMAND} {more}".split()) == 0
+    text = Path("out/validation.json").read_text()
+    return json.loads(text, parse_constant=pytest.fail), *capsys.readouterr()
+
+
+@pytest.mark.filterwarnings("ignore::shoemodel.ConvergenceWarning")
+def test_the_figures_are_the_checks_own_and_a_run_resumes(fitted, capsys):
+    Path("pairs.csv").write_text("shoe,partner\n0-0,0-1\n")
+    result, out, _ = run(capsys, "--groups pairs.csv")
+    assert out == Path("out/validation.md").read_text()
+    assert result["unconverged"] == [MODEL] and f"| uniform | {MODEL} (not converged) |" in out
+    assert result["real_marks"][MODEL]["pairs"] == 1  # partners are not mates
+
+    shoes, scores = sm.load_shoes("shoes"), result["scores"]
+    folds = [
+        (sm.load_fit(f"out/{one['fit']}"), shoes.select([name in own for name in shoes.names]))
+        for one, own in zip(scores["models"][MODEL]["splits"], scores["held_out"], strict=True)
+    ]
+    for name, parts in {
+        "chance_matches": [sm.calibrate(*x, simulations=8, trials=0.05, seed=2027) for x in folds],
+        "pair_distances": [sm.check_pairs(*x, simulations=8, seed=2027) for x in folds],
+    }.items():
+        direct, found = parts[0].pool(parts).grouped("pairs.csv"), result[name][MODEL]
+        assert [row["ratio"] for row in found["fitted"]] == pytest.approx(direct.fitted.ratio)
+        assert (found["shoes"], found["units"]) == (4, 3)
+        row = next(x for x in out.splitlines() if x.startswith(f"| {direct.labels[0]} |"))
+        for cell, side in zip(row.split("|")[2:4], (direct.uniform, direct.fitted), strict=True):
+            assert cell.replace("*", "").split()[0] == f"{side.ratio[0]:.2f}"
+
+    (record,) = Path("out/runs").glob("*pair_distances*")
+    record.write_text(record.read_text().replace('"shoes": 4', '"shoes": 5'))
+    again, same, err = run(capsys, "--groups pairs.csv")
+    assert (again, same, len(fitted)) == (result, out, 2)
+    assert "real marks: already done" in err and "is damaged" in err
+
+    Path("pairs.csv").write_text("shoe,partner\n0-0,0-1\n1-0,1-1\n")
+    _, out, err = run(capsys, "--groups pairs.csv")
+    assert "This part is left out. No two of these 4 shoes" in out and "already done" not in err
+
+
+@pytest.mark.parametrize(
+    ("more", "cause"),
+    [
+        ("--simulations 1", "simulations is 1"),
+        ("--models fulll", "no model called 'fulll'"),
+        ("-o shoes", "holds validation.md"),
+    ],
+)
+def test_bad_input_is_refused_before_any_fit(fitted, capsys, more, cause):
+    Path("shoes/validation.md").write_text("Our own notes")
+    assert main(f"{COMMAND} {more}".split()) == 2
+    assert cause in capsys.readouterr().err and not fitted
