@@ -54,7 +54,10 @@ def test_the_figures_are_the_checks_own_and_a_run_resumes(fitted, capsys):
         "pair_distances": [sm.check_pairs(*x, simulations=8, seed=2027) for x in folds],
     }.items():
         direct, found = parts[0].pool(parts).grouped("pairs.csv"), result[name][MODEL]
-        assert [row["ratio"] for row in found["fitted"]] == pytest.approx(direct.fitted.ratio)
+        for key in ("observed", "predicted"):
+            np.testing.assert_allclose(
+                [x[key] for x in found["fitted"]], getattr(direct.fitted, key)
+            )
         assert (found["shoes"], found["units"]) == (4, 3)
         row = next(x for x in out.splitlines() if x.startswith(f"| {direct.labels[0]} |"))
         for cell, side in zip(row.split("|")[2:4], (direct.uniform, direct.fitted), strict=True):

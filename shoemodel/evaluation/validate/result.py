@@ -80,7 +80,7 @@ class Validation:
         for check in (self.chance_matches, self.pair_distances):
             done = {model: one for model, one in check.items() if "left_out" not in one}
             # Every model's check holds the same figures for the uniform model.
-            sides = {"uniform": one["uniform"] for one in done.values()}
+            sides = {"uniform": next(iter(done.values()))["uniform"]} if done else {}
             sides |= {self._named(model): one["fitted"] for model, one in done.items()}
             for name, rows in sides.items():
                 columns.setdefault(name, []).extend(rows)
@@ -100,8 +100,9 @@ class Validation:
         blocks: Blocks = [
             "Observed over predicted on {pairs:,} pairs of {shoes:,} shoes of {treads:,} treads, "
             "with pointwise 95% intervals. Each tread is checked with an effect estimated on the "
-            "others. The last table has no effect, and other treads should give 1 in it."
-            .format_map(first)
+            "others. The last table is without it; there, other treads should give 1.".format_map(
+                first
+            )
         ]
         for title, sides in _REAL_MARKS.items():
             columns = {

@@ -21,7 +21,12 @@ from shoemodel.evaluation.checks.real_marks import real_marks_of_folds
 from shoemodel.evaluation.compare.comparison import compare
 from shoemodel.evaluation.compare.folder import Slot
 from shoemodel.evaluation.compare.result import Comparison
-from shoemodel.evaluation.validate.folder import check_folder, read_check, write_check, write_results
+from shoemodel.evaluation.validate.folder import (
+    check_folder,
+    read_check,
+    write_check,
+    write_results,
+)
 from shoemodel.evaluation.validate.result import Figures, Validation
 from shoemodel.inference.fit import Fit
 from shoemodel.models.loading import load_fit
