@@ -1,4 +1,4 @@
-"""The figures of docs/treads.md, but for those that `calibrate --real-marks` prints.
+"""The figures of docs/validation.md, but for those that `calibrate --real-marks` prints.
 
 python benchmarks/treads.py find DATASET SAME_TREAD.csv   against a reference, and the growth
 python benchmarks/treads.py size DATASET                  the correction for 1 to 20 marks
