@@ -22,7 +22,7 @@ _FOR_SWEEPS: Options = {
 _UNPOLISHED: Options = {"xla_backend_optimization_level": 1}
 
 
-def compiled_for_speed(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
+def compiled_for_speed(function: Callable[..., Any], **jit_options: Any) -> Any:
     """``jax.jit`` for code that runs for long. It cannot be called inside another ``jit``."""
     return _on_first_use(function, _FOR_SWEEPS, jit_options)
 
@@ -49,6 +49,7 @@ def _on_first_use(
     def call(*args: Any, **kwargs: Any) -> Any:
         return jitted()(*args, **kwargs)
 
+    vars(call)["lower"] = lambda *args: jitted().lower(*args)
     return call
 
 

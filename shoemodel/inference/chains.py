@@ -35,6 +35,10 @@ class Chains:
         own = np.arange(len(self._start_seeds)) % len(seeds)
         return jax.tree.map(lambda *leaves: np.stack(leaves)[own], *states)
 
+    def trace(self, state: Tree, tuning: Tree) -> None:
+        """Do the part of compiling that needs Python's lock. Other work can run beside the rest."""
+        _compiled_advance.lower(*self.arguments(state, tuning, 0, np.zeros(1)))
+
     def advance(
         self, state: Tree, tuning: Tree, first: int, gains: np.ndarray
     ) -> tuple[Tree, Record]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from threading import Thread
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from shoemodel.core.sampler import Plan
 from shoemodel.inference.chains import Chains
 from shoemodel.inference.checkpoint import Checkpoint, Progress
 from shoemodel.inference.devices import is_first_process
-from shoemodel.inference.diagnostics import Convergence, diagnose
+from shoemodel.inference.diagnostics import Convergence, diagnose, import_arviz
 from shoemodel.inference.nested import LONG_CHAIN, MANY_CHAINS, SUPERCHAINS
 from shoemodel.inference.options import DEFAULTS, FitOptions
 
@@ -84,16 +85,21 @@ def run(
         mininterval=0.5,
         disable=not (show and is_first_process()),
     )
+    chains.trace(progress.state, progress.tuning)
+    loading = Thread(target=import_arviz)  # it takes seconds, and compiling leaves a core idle
+    loading.start()
     try:
         for check in (check for check in timetable.checks if check >= progress.sweeps):
             bar.total = check
             while progress.sweeps < check:
                 progress = _next_chunk(chains, timetable, progress)
+                loading.join()
                 if checkpoint:
                     checkpoint.save_if_due(progress)
                 stage = "warm-up" if progress.sweeps < timetable.warmup else "sampling"
                 bar.set_description(stage, refresh=False)
                 bar.update(progress.sweeps - bar.n)
+            loading.join()  # a finished run that is resumed has had no chunk
             result = _result(progress, family, chains.superchains)
             found = result.convergence
             # More draws cannot give a single chain an R-hat.
@@ -101,6 +107,7 @@ def run(
                 break
             bar.set_postfix_str(f"R-hat {found.r_hat:.3f}, ESS {found.ess:.0f}", refresh=False)
     finally:
+        loading.join()
         bar.close()
         if checkpoint and progress.sweeps:
             checkpoint.save(progress)

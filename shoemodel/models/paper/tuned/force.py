@@ -32,6 +32,8 @@ class RoughWindows(NamedTuple):
     typical_g: jax.Array  # [accidentals], of the ring
     distances: jax.Array  # [distances], a place in the window at each
     to_level: jax.Array  # [shapes], whose product with phi is the ring's factor
+    pair_w: jax.Array  # [pairs, window], around each first member, whose ring can matter most
+    pair_shapes: jax.Array
 
     @classmethod
     def of(
@@ -53,10 +55,14 @@ class RoughWindows(NamedTuple):
         mean = g**2 @ folding.sum(axis=1) / (ring_g.sum(axis=1) + jnp.finfo(g.dtype).tiny)
         alike = mean / jnp.maximum(1 - own * mean, _LEAST_UNDAMPED)
         ring_g *= (1 + own * alike)[:, None]
-        kinds = lookup(windows.kinds.T, data.core)
-        core_w, shapes = lookup(jnp.pad(w, (0, 1)), kinds // len(phi)), kinds % len(phi)
-        to_level = typical.ring_shares / typical.phi
-        return cls(windows, data.core, core_w, shapes, ring_g, alike, jnp.asarray(places), to_level)
+
+        def w_and_shapes(kinds: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return lookup(jnp.pad(w, (0, 1)), kinds // len(phi)), kinds % len(phi)
+
+        core = w_and_shapes(lookup(windows.kinds.T, data.core))
+        ring = ring_g, alike, jnp.asarray(places), typical.ring_shares / typical.phi
+        pairs = w_and_shapes(lookup(data.observed.window_kinds, data.pairs.members[0]))
+        return cls(windows, data.core, *core, *ring, *pairs)
 
     def terms(self, parameters: Parameters, scale: jax.Array) -> Terms:
         phi = to_unit(parameters.shape_weights)
@@ -73,10 +79,9 @@ class RoughWindows(NamedTuple):
         sums = jnp.where(self.windows.single, core + ring, 1)
         terms = [jnp.log(sums), *self.windows.table_terms(parameters, scale)]
         if (pairs := self.windows.pairs) is not None:
-            first = pairs.members[0]
-            t = damped_if(True, self.windows.x_around(first, parameters, scale))
-            q = jnp.asarray(parameters.q, jnp.float32)
-            terms.append(jnp.log1p(pairs.odds(q, pairs.together(k, t), sums)))
+            x = lookup(own, pairs.members[0])[:, None] * self.pair_w * lookup(phi, self.pair_shapes)
+            together = pairs.together(k, damped_if(True, jax.lax.optimization_barrier(x)))
+            terms.append(jnp.log1p(pairs.odds(jnp.asarray(parameters.q, k.dtype), together, sums)))
         return terms
 
 

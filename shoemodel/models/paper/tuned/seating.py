@@ -113,7 +113,9 @@ class Pairs(NamedTuple):
 
     def together(self, kernel: jax.Array, t: jax.Array) -> jax.Array:
         """The weight of one table at each place in the first's window, from t at those places."""
-        return kernel[None] * lookup(jnp.pad(kernel, (0, 1)), self.partner) * t**2
+        # Without the barrier, the gradient looks each one up several times.
+        second = jax.lax.optimization_barrier(lookup(jnp.pad(kernel, (0, 1)), self.partner))
+        return kernel[None] * second * t**2
 
     def odds(self, q: jax.Array, together: jax.Array, sums: jax.Array) -> jax.Array:
         """Of one table against two, given each accidental's sum over its window."""

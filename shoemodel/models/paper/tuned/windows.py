@@ -87,14 +87,12 @@ class Windows(NamedTuple):
         return t, jnp.where(self.single, t @ parameters.window_kernel, 1)
 
     def _table_weights(self, tables: Tables, parameters: Parameters, scale: jax.Array) -> jax.Array:
-        return tables.log_weights(parameters, self.x_around(tables.leader, parameters, scale))
-
-    def x_around(self, some: jax.Array, parameters: Parameters, scale: jax.Array) -> jax.Array:
-        """x in the whole windows of some accidentals, in the precision of ``scale``."""
-        kinds, shoes = (lookup(x, some) for x in (self.observed.window_kinds, self.observed.shoe))
+        """In the precision of ``scale``."""
+        observed = self.observed
+        kinds, shoes = (lookup(x, tables.leader) for x in (observed.window_kinds, observed.shoe))
         w, phi = (to_unit(x).astype(scale.dtype) for x in (parameters.w, parameters.shape_weights))
         g = lookup(jnp.pad(w, (0, 1)), kinds // len(phi)) * lookup(phi, kinds % len(phi))
-        return lookup(scale, shoes)[:, None] * g
+        return tables.log_weights(parameters, lookup(scale, shoes)[:, None] * g)
 
 
 def _odds(
