@@ -1,0 +1,86 @@
+"""MkDocs hooks that let one link serve both the repository and the site.
+
+A file outside docs/ that a page links to is copied into the site, under ``repository/``, and the
+link is turned to the copy. A notebook becomes a page, from which it can be downloaded.
+"""
+
+import json
+import posixpath
+import re
+from pathlib import Path
+
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files, InclusionLevel
+from mkdocs.structure.pages import Page
+
+ROOT = Path(__file__).resolve().parents[2]
+DOCS = ROOT / "docs"
+_LINK = re.compile(r"(?<=\]\()[\w./-]+(?=(?:#[\w.-]+)?\))")
+_sources: dict[str, Path] = {}  # of each page, by its place in the site
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    def add(place: str, content: str | bytes) -> None:
+        inclusion = InclusionLevel.NOT_IN_NAV
+        files.append(File.generated(config, place, content=content, inclusion=inclusion))
+
+    _sources.clear()
+    _sources.update({page.src_uri: DOCS / page.src_uri for page in files.documentation_pages()})
+    unread = list(_sources.values())
+    while unread:
+        source = unread.pop()
+        for link in _LINK.findall(_as_markdown(source)):
+            target = (source.parent / link).resolve()
+            place = _place_of(target)
+            if place and place.startswith("repository/") and place not in _sources:
+                _sources[place] = target
+                unread.append(target)
+                add(place, _as_markdown(target))
+                if target.suffix == ".ipynb":
+                    add(posixpath.join(posixpath.dirname(place), target.name), target.read_bytes())
+    return files
+
+
+def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
+    here = page.file.src_uri
+    source = _sources[here]
+
+    def turned(link: re.Match[str]) -> str:
+        target = (source.parent / link[0]).resolve()
+        place = target != source and _place_of(target)
+        return posixpath.relpath(place, posixpath.dirname(here) or ".") if place else link[0]
+
+    # `console` marks commands that the tests cannot run. They have no prompt, so they read as sh.
+    return _LINK.sub(turned, markdown).replace("```console\n", "```sh\n")
+
+
+def on_page_content(html: str, **_: object) -> str:
+    return re.sub(r"<code>(?=--?[a-z][^<]{0,22}</code>)", '<code class="flag">', html)
+
+
+def _place_of(path: Path) -> str | None:
+    """None leaves a link as it is, for MkDocs to report."""
+    if not (path.is_file() and path.is_relative_to(ROOT)):
+        return None
+    if path.is_relative_to(DOCS):
+        return path.relative_to(DOCS).as_posix()
+    if path == ROOT / "README.md":
+        return "index.md"
+    return f"repository/{path.relative_to(ROOT).with_suffix('.md').as_posix()}"
+
+
+def _as_markdown(path: Path) -> str:
+    text = path.read_text("utf-8")
+    if path.suffix == ".md":
+        return text
+    if path.suffix != ".ipynb":
+        language = "python" if path.suffix == ".py" else "text"
+        return f"# {path.name}\n\n````{language}\n{text.rstrip()}\n````\n"
+    cells = [
+        ("```python\n{}\n```" if cell["cell_type"] == "code" else "{}").format(
+            "".join(cell["source"])
+        )
+        for cell in json.loads(text)["cells"]
+    ]
+    cells.insert(1, f"[Download this notebook]({path.name}) and run it to see its results.")
+    return "\n\n".join(cells)
