@@ -89,7 +89,7 @@ nav:
   - Validation: validation.md
   - Reference:
       - Python:
-          - Overview: python.md
+          - A tour: python.md
           - reference/data.md
           - reference/models.md
           - reference/checks.md

@@ -22,7 +22,10 @@ SMALL = {
     "score": ["--draws", "40"],
     "calibrate": ["--trials", "0.02", "--simulations", "4"],
     "check-pairs": ["--simulations", "2"],
+    "validate": [*_SHORT, "--trials", "0.02", "--simulations", "4", "--models=full", "--folds=2"],
 }
+# Each fold of demo/shoes pads to a size of its own, and would compile the sampler again.
+_BY_FOLDS = ("compare", "validate", "calibrate", "check-pairs")
 _PRELUDE = """set -euo pipefail; shoemodel() {{ printf '%s\\0' "$@" >&{ask}; echo >&{ask}; \
 local status; read -r status <&{answer}; cat '{output}'; return "$status"; }}; """
 
@@ -36,6 +39,8 @@ def made_small(arguments):
     small = SMALL.get(command, [])
     if command in ("rmp", "case") and not (args.fit or args.model):
         small = ["--model", "full"]
+    if command in _BY_FOLDS:
+        rest = ["jesa" if word == "demo/shoes" else word for word in rest]
     if command == "compare":
         small = [*small, *["--splits", "1"] * (not args.folds and not args.splits)]
         small = [*small, *["--models=uniform,full"] * (not args.models)]

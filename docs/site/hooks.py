@@ -2,16 +2,23 @@
 
 A file outside docs/ that a page links to is copied into the site, under ``repository/``, and the
 link is turned to the copy. A notebook becomes a page, from which it can be downloaded.
+The page of commands gets each one's --help.
 """
 
+import io
 import json
+import os
 import posixpath
 import re
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
+from unittest.mock import patch
 
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files, InclusionLevel
 from mkdocs.structure.pages import Page
+
+from shoemodel.cli.main import COMMANDS, build_parser
 
 ROOT = Path(__file__).resolve().parents[2]
 DOCS = ROOT / "docs"
@@ -50,12 +57,22 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
         place = target != source and _place_of(target)
         return posixpath.relpath(place, posixpath.dirname(here) or ".") if place else link[0]
 
+    if here == "reference/commands.md":
+        helps = (f"### `{name}`\n\n```text\n{_help_of(name)}```" for name in COMMANDS)
+        markdown = "\n\n".join([markdown, "## Every flag", *helps])
     # `console` marks commands that the tests cannot run. They have no prompt, so they read as sh.
     return _LINK.sub(turned, markdown).replace("```console\n", "```sh\n")
 
 
 def on_page_content(html: str, **_: object) -> str:
     return re.sub(r"<code>(?=--?[a-z][^<]{0,22}</code>)", '<code class="flag">', html)
+
+
+def _help_of(command: str) -> str:
+    width = patch.dict(os.environ, COLUMNS="84", NO_COLOR="1")
+    with width, redirect_stdout(io.StringIO()) as printed, suppress(SystemExit):
+        build_parser(command).parse_args([command, "--help"])
+    return printed.getvalue()
 
 
 def _place_of(path: Path) -> str | None:

@@ -42,8 +42,8 @@ def shell(home, demo, tmp_path_factory):
 
 
 def stand_in_for_jesa():
-    """Three treads. All of it pads as any three quarters do, so their fits compile once."""
-    soles = sm.generate_shoes(3, seed=1, accidentals=48)
+    """Three treads of four shoes: so few that every part of it pads to one size."""
+    soles = sm.generate_shoes(3, seed=1, accidentals=40)
     shoes = [
         sm.Shoe(str(1 + 3 * place + tread), sole.contact, sole.accidentals[place::4])
         for tread, sole in enumerate(soles)
