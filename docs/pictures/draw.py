@@ -29,14 +29,11 @@ from shoemodel.report.plots.canvas import BLUE, GREY, VERMILION
 from shoemodel.synthetic.shoes import true_parameters
 
 HERE = Path(__file__).parent
-LENGTH_MM, RADIUS_MM, MARKS = 300.0, 3.0, 5
+LENGTH_MM, RADIUS_MM, MARKS = 300.0, 3.0, 4
 
 
 def example_shoe() -> sm.Shoe:
-    return sm.generate_shoes(6, seed=1, accidentals=30)[SHOE]
-
-
-SHOE = 0
+    return sm.generate_shoes(1, seed=1, accidentals=30)[0]
 
 
 def sole(_: Path) -> None:
@@ -66,7 +63,7 @@ def overview(_: Path) -> None:
     titles = (
         "A sole collects\ncuts and holes",
         "The model predicts\nwhere they fall",
-        f"A print shows {MARKS} marks,\neach given a {RADIUS_MM:g} mm disc",
+        f"A print shows {MARKS} marks,\nin discs of radius {RADIUS_MM:g} mm",
         "The chance that another\nshoe matches every disc",
     )
     for ax, title in zip(axes, titles, strict=True):
@@ -74,7 +71,7 @@ def overview(_: Path) -> None:
         ax.set_axis_off()
         ax.set_title(title, fontsize=13)
     for ax in axes[1:]:
-        ax.annotate("", (0.02, 0.5), (-0.14, 0.5), "axes fraction", arrowprops={"color": GREY})
+        ax.annotate("", (-0.2, 0.5), (-0.38, 0.5), "axes fraction", arrowprops={"color": GREY})
     low, high = result.log10_interval
     write(axes[3], 0.5, one_in(result.log10_rmp), size=24, weight="bold", color=BLUE)
     write(axes[3], 0.36, f"95% credible interval:\n{one_in(low)} to {one_in(high)}", color=GREY)
@@ -106,7 +103,7 @@ def case(demo: Path) -> None:
         folder = Path(name)
         sm.write_case(result, folder / "case")
         flags = ["--headless", "--disable-gpu", "--disable-background-networking"]
-        flags += ["--hide-scrollbars", "--window-size=860,1500"]
+        flags += ["--hide-scrollbars", "--window-size=860,980"]
         flags += [f"--user-data-dir={folder / 'profile'}", f"--screenshot={folder / 'top.png'}"]
         if hasattr(os, "geteuid") and os.geteuid() == 0:
             flags.append("--no-sandbox")  # Chromium will not start as root with it
@@ -127,13 +124,13 @@ def posterior(demo: Path) -> None:
     truth = true_parameters(fit.support)["kappa_h"]
     moves = np.arange(1 - len(truth), len(truth))
     axes[2].hlines(truth[abs(moves)], moves - 0.4, moves + 0.4, "black", ":", label="true")
-    axes[2].set_title("Kernel", pad=22)
+    axes[2].set_title("Kernel: median, 50% and 95% intervals", pad=22)
     axes[2].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     save(rendered(figure, dpi=100), "posterior")
 
 
 def write(ax: Axes, height: float, text: str, **style: object) -> None:
-    ax.text(0.55, height, text, transform=ax.transAxes, ha="center", va="center", **style)
+    ax.text(0.5, height, text, transform=ax.transAxes, ha="center", va="center", **style)
 
 
 def rendered(figure: Figure, dpi: int) -> Image.Image:
