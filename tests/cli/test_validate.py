@@ -70,8 +70,8 @@ def test_the_figures_are_the_checks_own_and_a_run_resumes(fitted, capsys):
     assert "real marks: already done" in err and "is damaged" in err
 
     Path("pairs.csv").write_text("shoe,partner\n0-0,0-1\n1-0,1-1\n")
-    _, out, err = run(capsys, "--groups pairs.csv")
-    assert "This part is left out. No two of these 4 shoes" in out and "already done" not in err
+    _, out, _ = run(capsys, "--groups pairs.csv")
+    assert "This part is left out. No two of these 4 shoes" in out
 
 
 @pytest.mark.parametrize(

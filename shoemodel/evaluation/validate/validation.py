@@ -4,7 +4,6 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +29,6 @@ from shoemodel.evaluation.validate.folder import (
 from shoemodel.evaluation.validate.result import Figures, Validation
 from shoemodel.inference.fit import Fit
 from shoemodel.models.loading import load_fit
-from shoemodel.scans.treads import independent_mates
 
 Folds = Sequence[tuple[Fit, Shoes]]
 
@@ -133,20 +131,14 @@ class _Checks:
         return pooled.grouped(self.groups.among(pooled.shoes)).to_dict()
 
     def real_marks(self, folds: Folds) -> Figures:
-        if isinstance(self._mates, str):
-            return {"left_out": self._mates}
+        groups = self.groups.among(self.shoes.names)
         options: dict[str, Any] = {"radius_mm": 3.0, "simulations": 64} | self.options
-        return real_marks_of_folds(
-            folds, self._mates, True, **options, trials=self.trials, progress=self.progress
-        ).to_dict()
-
-    @cached_property
-    def _mates(self) -> Treads | str:
-        """The treads, searched for once for all models, or else why there are no mates."""
         try:
-            return independent_mates(self.shoes, self.groups.among(self.shoes.names), self.progress)
-        except InputError as error:
-            return str(error)
+            return real_marks_of_folds(
+                folds, groups, True, **options, trials=self.trials, progress=self.progress
+            ).to_dict()
+        except InputError as error:  # the options were checked, so the shoes have no mates
+            return {"left_out": str(error)}
 
     def _folds(self, files: Sequence[str]) -> Folds:
         held_out = map(set, self.comparison.held_out)
