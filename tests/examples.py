@@ -33,4 +33,6 @@ def name_of(page):
 def pages_with(*languages):
     """Of pages with the same code, only the first."""
     pages = {re.sub(r"\n+", "\n", code_of(page, *languages)).strip(): page for page in PAGES[::-1]}
-    return pytest.mark.parametrize("page", [pages[code] for code in pages if code][::-1], ids=name_of)
+    return pytest.mark.parametrize(
+        "page", [pages[code] for code in pages if code][::-1], ids=name_of
+    )

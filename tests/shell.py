@@ -94,7 +94,9 @@ class Shell:
     @staticmethod
     def key(arguments):
         named = [Path(word) for word in arguments if word and os.path.exists(word)]  # noqa: PTH110
-        files = sorted(file for path in named for file in (path, *path.rglob("*")) if file.is_file())
+        files = sorted(
+            file for path in named for file in (path, *path.rglob("*")) if file.is_file()
+        )
         return *arguments, *(hashlib.sha256(file.read_bytes()).digest() for file in files)
 
 
