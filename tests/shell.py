@@ -20,9 +20,9 @@ SMALL = {
     "fit": _SHORT,
     "compare": _SHORT,
     "score": ["--draws", "40"],
-    "calibrate": ["--trials", "0.02", "--simulations", "4"],
+    "calibrate": ["--trials", "0.02", "--simulations", "8"],
     "check-pairs": ["--simulations", "2"],
-    "validate": [*_SHORT, "--trials", "0.02", "--simulations", "4", "--models=full", "--folds=2"],
+    "validate": [*_SHORT, "--trials", "0.02", "--simulations", "8", "--models=full", "--folds=2"],
 }
 # Each fold of demo/shoes pads to a size of its own, and would compile the sampler again.
 _BY_FOLDS = ("compare", "validate", "calibrate", "check-pairs")
