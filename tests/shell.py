@@ -14,8 +14,8 @@ from pathlib import Path
 from shoemodel.cli.main import build_parser, main
 from tests.examples import example_environment
 
-_SHORT = ["--warmup", "10", "--draws", "10"]
-# These go before the example's own flags, which therefore win.
+_SHORT = ["--warmup", "10", "--draws", "10", "--chains", "4"]  # other chains would compile again
+# These go after the example's own flags, and so replace them.
 SMALL = {
     "fit": _SHORT,
     "compare": _SHORT,
@@ -44,7 +44,7 @@ def made_small(arguments):
     if command == "compare":
         small = [*small, *["--splits", "1"] * (not args.folds and not args.splits)]
         small = [*small, *["--models=uniform,full"] * (not args.models)]
-    return [command, *small, *rest]
+    return [command, *rest, *small]
 
 
 class Shell:
