@@ -31,6 +31,7 @@ settings.load_profile("seeded")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 SLOWEST_FILES = (
+    "test_demo.py",
     "test_notebooks.py",
     "test_joint_distribution.py",
     "test_fitting.py",
