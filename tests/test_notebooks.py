@@ -9,7 +9,8 @@ from nbclient import NotebookClient
 from tests.examples import example_environment
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
-SLOW = ("2-swapping-priors", "3-convergence")  # each compiles samplers that no other test uses
+# Each compiles samplers that no other test uses, or repeats a page of the docs.
+SLOW = ("2-swapping-priors", "3-convergence", "4-paper-table-and-figures", "5-your-own-model")
 RUNS = [pytest.param(path, marks=[pytest.mark.slow] * (path.stem in SLOW)) for path in NOTEBOOKS]
 
 

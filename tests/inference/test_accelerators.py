@@ -57,7 +57,14 @@ def test_a_float32_sweep_lowers_for_gpu_and_tpu_with_no_callback_and_no_float64(
     assert products and all("HIGHEST, HIGHEST" in product for product in products)
 
 
-@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "tuned",
+        "clustered",
+        *(pytest.param(n, marks=pytest.mark.slow) for n in ("published", "own")),
+    ],
+)
 def test_chains_under_vmap_give_the_draws_of_chains_in_turn(name, float64):
     mesh, together, *arguments = arguments_of(name)
     assert not together
