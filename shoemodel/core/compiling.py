@@ -38,7 +38,7 @@ def _on_first_use(
     """Trying an option starts JAX, which an import must not do."""
 
     @cache
-    def jitted() -> Callable[..., Any]:
+    def jitted() -> Any:
         flags = os.environ.get("XLA_FLAGS", "")  # the user's own choices stand
         options = {
             name: x for name, x in wanted.items() if name not in flags and _is_known(name, x)

@@ -16,6 +16,31 @@ from shoemodel.models.paper.tuned.posterior import (
 )
 
 UNIDENTIFIED_WIDTH = 6.0
+KERNEL_WIDTH = 8.0
+
+
+def move_kernel(
+    key: jax.Array, state: State, coordinates: Coordinates, tally: Tally
+) -> tuple[State, jax.Array]:
+    """A wide slice on each element of p.
+
+    Few accidentals leave the kernel with long tails, which the Hamiltonian move seldom enters
+    unless warm-up has seen them.
+    """
+    slots = coordinates.others.slots
+    elements = jnp.arange(slots["p_h"].start, slots["p_v"].stop)
+
+    def one_slice(unconstrained: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def target(shift: jax.Array) -> Terms:
+            moved = unconstrained.at[index].add(shift)
+            parameters = coordinates.parameters(state.unconstrained_w, moved)
+            return coordinates.others.unconstrained_log_prob(moved), tally.kernel_terms(parameters)
+
+        shift, failed = slice_step(jax.random.fold_in(key, index), target, KERNEL_WIDTH)
+        return unconstrained.at[index].add(shift), failed
+
+    unconstrained, failed = jax.lax.scan(one_slice, state.unconstrained, elements)
+    return state._replace(unconstrained=unconstrained), failed.any()
 
 
 def move_unidentified(

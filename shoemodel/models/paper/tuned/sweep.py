@@ -17,7 +17,7 @@ from shoemodel.models.paper.starts import start_z, unconstrained_start
 from shoemodel.models.paper.tuned import adaptation
 from shoemodel.models.paper.tuned.collapsed import FIRST_STEP, move_collapsed
 from shoemodel.models.paper.tuned.exposure import summed_over_regions
-from shoemodel.models.paper.tuned.lines import move_unidentified, move_v
+from shoemodel.models.paper.tuned.lines import move_kernel, move_unidentified, move_v
 from shoemodel.models.paper.tuned.posterior import Coordinates, Data, State, Tuning
 from shoemodel.models.paper.tuned.sharing import move_z_and_q
 from shoemodel.models.paper.tuned.spatial import move_w
@@ -77,13 +77,16 @@ class Tuned:
     def sweep(
         self, key: jax.Array, state: State, tuning: Tuning, data: Data, gain: jax.Array
     ) -> tuple[State, Record]:
-        keys, coordinates, observed = jax.random.split(key, 4), self.coordinates, data.observed
+        keys, coordinates, observed = jax.random.split(key, 5), self.coordinates, data.observed
         tally = tally_of(state.z, observed, len(data.schedule))
         failures, bend = [], jnp.zeros(0)
         if tuning.ellipse is not None:
             state, failed, bend = move_w(
                 keys[0], state, coordinates, tuning.ellipse, tally, data, gain
             )
+            failures.append(failed)
+        if "p_h" in self.priors and len(data.core) == observed.window_ids.shape[1]:
+            state, failed = move_kernel(keys[4], state, coordinates, tally)
             failures.append(failed)
         state, failed = move_unidentified(keys[1], state, coordinates)
         failures.append(failed)
