@@ -51,10 +51,8 @@ class Chains:
 
     def arguments(self, state: Tree, tuning: Tree, first: int, gains: np.ndarray) -> Tree:
         """Those of ``advance_on_mesh``, on their devices."""
-        placement, padded = (
-            self._placement,
-            np.pad(gains, (0, self.sampler.plan.chunk - len(gains))),
-        )
+        placement = self._placement
+        padded = np.pad(gains, (0, self.sampler.plan.chunk - len(gains)))
         shared = placement.put((tuning, np.int32(first), np.int32(len(gains)), padded), EVERYWHERE)
         own = self._keys, placement.put(state, CHAINS)
         return placement.mesh, placement.together, *own, *self._on_devices, *shared

@@ -19,8 +19,7 @@ from shoemodel.models.paper.tuned.posterior import (
     x_at_source,
 )
 
-# Of visits to a schedule's close accidentals, or to all. Each round begins with a slice on q.
-ROUNDS = {"close": 2, "all": 2}
+ROUNDS = 2  # of a slice on q, and then a visit to the close accidentals or to all
 WIDTH = 3.0  # in posterior standard deviations
 
 
@@ -36,9 +35,9 @@ def move_z_and_q(
 
     v is fixed, so every x is inversely proportional to q.
     """
-    observed, schedule, places, rounds = data.observed, data.schedule, None, ROUNDS["all"]
+    observed, schedule, places = data.observed, data.schedule, None
     if data.close is not None:
-        schedule, places, rounds = data.close, data.core, ROUNDS["close"]
+        schedule, places = data.close, data.core
     prior, slot = coordinates.priors["q"], coordinates.others.slots["q"].start
     start = coordinates.parameters(state.unconstrained_w, state.unconstrained)
     shoe_moments = moments(partial, start.shape_weights)
@@ -83,8 +82,8 @@ def move_z_and_q(
 
     z_key, slice_key = jax.random.split(key)
     turns = (
-        jax.random.split(slice_key, rounds),
-        jax.random.uniform(z_key, (rounds, *schedule.shape, 2)),
+        jax.random.split(slice_key, ROUNDS),
+        jax.random.uniform(z_key, (ROUNDS, *schedule.shape, 2)),
     )
     first = (state.unconstrained[slot], sources, sharing, tally.fuller_than)
     (last, sources, _, _), failed = jax.lax.scan(one_round, first, turns)
