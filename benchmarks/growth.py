@@ -9,7 +9,7 @@ from measure import measure
 
 import shoemodel as sm
 
-RUNS = {"full": {"warmup": 60, "draws": 15}, "clustered": {"warmup": 4, "draws": 12}}
+RUNS = {"full": {"draws": 25}, "clustered": {"warmup": 4, "draws": 12}}
 
 
 def main() -> None:
@@ -23,13 +23,13 @@ def main() -> None:
     if args.crowded:
         counts = [2000, *shoes.counts[1:336].tolist()]
         cases["336, one crowded"] = sm.generate_shoes(336, accidentals=counts)
-    print("| Model | Shoes | Accidentals | Sweep, ms | A sweep an accidental, µs | Peak, MB |")
-    print("|---" * 6 + "|")
+    print("| Model | Shoes | Accidentals | Leaps | Sweep, ms | An accidental, µs | Peak, MB |")
+    print("|---" * 7 + "|")
     for model in args.models:
         for label, data in cases.items():
             m, total = measure(data, model, chains=2, **RUNS[model]), data.counts.sum()
             print(
-                f"| `{model}` | {label} | {total:,} | {m.sweep_ms:.0f} "
+                f"| `{model}` | {label} | {total:,} | {m.leaps:.0f} | {m.sweep_ms:.0f} "
                 f"| {1000 * m.sweep_ms / total:.1f} | {m.peak_mb:,.0f} |",
                 flush=True,
             )

@@ -19,6 +19,7 @@ class Measurement:
     compile_s: float
     sweep_ms: float  # one chain's sweep on one device, after warm-up
     sampling_s: float
+    leaps: float  # of a Hamiltonian move, on average
     peak_mb: float
     draws: int
     ess: float
@@ -61,6 +62,7 @@ def _measure(shoes: sm.Shoes, model: str, options: dict, began: float) -> Measur
         compile_s=sum(compiling),
         sweep_ms=1000 * sum(chunks) / draws / in_turn,
         sampling_s=sum(chunks),
+        leaps=float(fit.sample_stats["n_steps"].mean()) if "n_steps" in fit.sample_stats else 0,
         peak_mb=peak / (1e6 if sys.platform == "darwin" else 1e3),
         draws=draws,
         ess=fit.convergence.ess,

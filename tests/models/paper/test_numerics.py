@@ -7,6 +7,7 @@ import pytest
 
 from shoemodel.inference.slices import ellipse_step, slice_step
 from shoemodel.models.paper.tuned import exposure
+from shoemodel.models.paper.tuned.collapsed import step_signal
 from shoemodel.models.paper.tuned.force import core_sums
 from shoemodel.models.paper.tuned.warp import Warp
 
@@ -102,3 +103,10 @@ def test_a_uniform_draw_of_exactly_0_keeps_to_the_slice(monkeypatch):
 
     for points, failed in jax.jit(jax.vmap(steps))(jax.random.split(KEY, 50)):
         assert not failed.any() and 0.05 < abs(points).max() < 0.09
+
+
+def test_only_a_gross_error_of_the_force_shortens_the_step():
+    # On ten times the JESA shoes, the force errs by about 1.2 at any step.
+    rises = jnp.array([0.1, 1.3, 50.0, jnp.nan])
+    found = step_signal(rises, jnp.full(4, 0.1))
+    np.testing.assert_allclose(found, [np.exp(-0.1), np.exp(-0.1), 0, 0], rtol=1e-6)

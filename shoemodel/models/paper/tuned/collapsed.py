@@ -28,8 +28,9 @@ from shoemodel.models.paper.tuned.windows import Windows
 
 PATH_LENGTH = 2.0  # in posterior standard deviations
 MAX_LEAPS = 12
-FIRST_STEP = 0.2
+FIRST_STEP = 0.4  # on the long side, since tuning lowers a step four times as fast as it raises one
 TARGET_ACCEPTANCE = 0.8
+_GROSS_ERROR = 4.0  # of the rough force, as a rise in energy
 _DIVERGENCE = 1000.0  # a rise in energy, as in Stan and BlackJAX
 
 
@@ -66,7 +67,7 @@ def move_collapsed(
             coordinates.others.unconstrained_log_prob(unconstrained),
             log_jacobian,
             tables * jnp.log(parameters.concentration / start.concentration),
-            -exposures(parameters, scale, shoe_moments, data.observed),
+            -exposures(parameters, scale, shoe_moments, data.observed, accidentals is rough),
             *accidentals.terms(parameters, scale),
         )
 
@@ -92,13 +93,21 @@ def move_collapsed(
     unconstrained = jnp.where(level < chance, proposal, state.unconstrained)
     z = windows.redrawn(z_key, *scaled(unconstrained)[:2])
 
-    # A shorter step mends the leapfrog's error but not the force's, so the latter counts for less.
-    signal = (2 * _chance(kinetic - rough_gain) + chance) / 3
+    signal = step_signal(rise, kinetic - rough_gain)
     log_step = jnp.minimum(log_step + gain * (signal - TARGET_ACCEPTANCE), 0.0)
     energy = momentum @ momentum / 2 - sum(jnp.sum(x[0]) for x in both)
     stats = {"acceptance_rate": chance, "step_size": step, "n_steps": leaps, "energy": energy}
     stats["divergent"] = ~(rise < _DIVERGENCE)
     return state._replace(unconstrained=unconstrained, z=z, log_step=log_step), stats, force
+
+
+def step_signal(rise: jax.Array, rough_rise: jax.Array) -> jax.Array:
+    """The chance of acceptance that the step is tuned to, from the true and the rough energy.
+
+    The force's error grows with the data, and a shorter step mends only the leapfrog's. So the
+    former counts only where it is gross, and the path itself has to become shorter.
+    """
+    return jnp.where(rise - rough_rise < _GROSS_ERROR, _chance(rough_rise), 0)
 
 
 def _chance(rise: jax.Array) -> jax.Array:

@@ -57,25 +57,30 @@ def moments(partial: jax.Array, other: jax.Array) -> jax.Array:
     return jnp.einsum("kso,ko->ks", partial, _powers(to_unit(other), len(partial)))
 
 
-def log1p_sums(scale: jax.Array, shoe_moments: jax.Array, cells: Array, y: jax.Array) -> jax.Array:
-    """Each shoe's sum of ``log(1 + scale * y)``. Its gradient is always that of the series."""
-    rho = scale / (1 + jnp.sqrt(1 + scale)) ** 2
+def log1p_series(scale: jax.Array, shoe_moments: jax.Array) -> jax.Array:
+    """Each shoe's sum of ``log(1 + scale * y)`` by the series, whatever its error."""
     coefficients = jnp.asarray(_SERIES, scale.dtype) @ shoe_moments
-    series = jnp.sum(_powers(rho, TERMS) * coefficients, axis=0)
+    return jnp.sum(_powers(_rho(scale), TERMS) * coefficients, axis=0)
+
+
+def log1p_sums(scale: jax.Array, shoe_moments: jax.Array, cells: Array, y: jax.Array) -> jax.Array:
+    """The same within the tolerance. It has no gradient."""
+    rho = _rho(scale)
     error = 4 * rho ** (TERMS + 1) / ((TERMS + 1) * (1 - rho))
     too_rough = error > max(TOLERANCE, float(jnp.finfo(scale.dtype).eps))
-    fixed_scale, fixed_y, fixed_series = jax.lax.stop_gradient((scale, y, series))
 
     def sum_one_directly(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         pending, sums = carry
         shoe = jnp.argmax(pending)
-        direct = jnp.vdot(jnp.asarray(cells)[shoe], jnp.log1p(fixed_scale[shoe] * fixed_y))
+        direct = jnp.vdot(jnp.asarray(cells)[shoe], jnp.log1p(scale[shoe] * y))
         return pending.at[shoe].set(False), sums.at[shoe].set(direct)
 
-    _, sums = jax.lax.while_loop(
-        lambda carry: carry[0].any(), sum_one_directly, (too_rough, fixed_series)
-    )
-    return sums + (series - fixed_series)
+    start = (too_rough, log1p_series(scale, shoe_moments))
+    return jax.lax.while_loop(lambda carry: carry[0].any(), sum_one_directly, start)[1]
+
+
+def _rho(scale: jax.Array) -> jax.Array:
+    return scale / (1 + jnp.sqrt(1 + scale)) ** 2
 
 
 def _powers(values: jax.Array, terms: int) -> jax.Array:

@@ -1,5 +1,6 @@
 """A rough, cheap form of the accidentals' terms, whose gradient steers the Hamiltonian move."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -7,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from shoemodel.core.intensity import Array
 from shoemodel.inference.slices import Terms
 from shoemodel.models.paper.assignments import lookup
 from shoemodel.models.paper.likelihood import Parameters
+from shoemodel.models.paper.observations import Observations
 from shoemodel.models.paper.tuned.exposure import to_unit
 from shoemodel.models.paper.tuned.posterior import Data, Typical, window_distances
 from shoemodel.models.paper.tuned.windows import Windows, damped_if
@@ -32,7 +35,7 @@ class RoughWindows(NamedTuple):
     typical_g: jax.Array  # [accidentals], of the ring
     distances: jax.Array  # [distances], a place in the window at each
     to_level: jax.Array  # [shapes], whose product with phi is the ring's factor
-    pair_w: jax.Array  # [pairs, window], around each first member, whose ring can matter most
+    pair_w: jax.Array  # [pairs, places], around each first member
     pair_shapes: jax.Array
 
     @classmethod
@@ -61,7 +64,8 @@ class RoughWindows(NamedTuple):
 
         core = w_and_shapes(lookup(windows.kinds.T, data.core))
         ring = ring_g, alike, jnp.asarray(places), typical.ring_shares / typical.phi
-        pairs = w_and_shapes(lookup(data.observed.window_kinds, data.pairs.members[0]))
+        kinds = lookup(data.observed.window_kinds, data.pairs.members[0])
+        pairs = w_and_shapes(kinds[:, _pair_places(data.core, data.observed)])
         return cls(windows, data.core, *core, *ring, *pairs)
 
     def terms(self, parameters: Parameters, scale: jax.Array) -> Terms:
@@ -80,9 +84,16 @@ class RoughWindows(NamedTuple):
         terms = [jnp.log(sums), *self.windows.table_terms(parameters, scale)]
         if (pairs := self.windows.pairs) is not None:
             x = lookup(own, pairs.members[0])[:, None] * self.pair_w * lookup(phi, self.pair_shapes)
-            together = pairs.together(k, damped_if(True, jax.lax.optimization_barrier(x)))
+            t = damped_if(True, jax.lax.optimization_barrier(x))
+            together = pairs.together(k, t, _pair_places(self.core, self.windows.observed))
             terms.append(jnp.log1p(pairs.odds(jnp.asarray(parameters.q, k.dtype), together, sums)))
         return terms
+
+
+def _pair_places(core: Array, observed: Observations) -> np.ndarray:
+    """One cell more than the core: a pair off the contact may share a cell that far away."""
+    reach = math.isqrt(len(core)) // 2 + 1
+    return np.flatnonzero(window_distances(observed).max(axis=0) <= reach)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))

@@ -22,7 +22,7 @@ from shoemodel.inference.slices import Terms
 from shoemodel.models.paper.assignments import lookup
 from shoemodel.models.paper.likelihood import Parameters, Tally
 from shoemodel.models.paper.observations import Observations
-from shoemodel.models.paper.tuned.exposure import TERMS, log1p_sums, to_unit
+from shoemodel.models.paper.tuned.exposure import TERMS, log1p_series, log1p_sums, to_unit
 from shoemodel.models.paper.tuned.seating import Pairs
 from shoemodel.models.paper.tuned.warp import Warp
 
@@ -124,15 +124,21 @@ def u_of(parameters: Parameters, log_v: jax.Array, shoe_moments: jax.Array) -> j
 
 
 def exposures(
-    parameters: Parameters, scale: jax.Array, shoe_moments: jax.Array, observed: Observations
+    parameters: Parameters,
+    scale: jax.Array,
+    shoe_moments: jax.Array,
+    observed: Observations,
+    rough: bool = False,
 ) -> jax.Array:
-    """Each shoe's ``q sum log(1 + x)``, or ``sum x`` without scores."""
+    """Each shoe's ``q sum log(1 + x)``, or ``sum x`` without scores. A force takes it ``rough``."""
     scale, y = jnp.where(observed.counts > 0, scale, 0.0), to_unit(parameters.g[:-1])
     if parameters.q is None:
         return scale * shoe_moments[0]
     if len(shoe_moments) < TERMS:  # without w or phi, the kinds of cell are few
         cells = observed.cells.reshape(len(scale), -1)
         return parameters.q * jnp.sum(cells * jnp.log1p(jnp.outer(scale, y)), axis=1)
+    if rough:
+        return parameters.q * log1p_series(scale, shoe_moments)
     return parameters.q * log1p_sums(scale, shoe_moments, observed.cells, y)
 
 

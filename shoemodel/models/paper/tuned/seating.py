@@ -111,11 +111,15 @@ class Pairs(NamedTuple):
         members = jnp.where(free[None], self.members, len(leaders))
         return self._replace(present=free), leaders.at[members].set(members, mode="drop")
 
-    def together(self, kernel: jax.Array, t: jax.Array) -> jax.Array:
-        """The weight of one table at each place in the first's window, from t at those places."""
+    def together(
+        self, kernel: jax.Array, t: jax.Array, places: Array | slice = slice(None)
+    ) -> jax.Array:
+        """The weight of one table at ``places`` in the first's window, from t at those places."""
         # Without the barrier, the gradient looks each one up several times.
-        second = jax.lax.optimization_barrier(lookup(jnp.pad(kernel, (0, 1)), self.partner))
-        return kernel[None] * second * t**2
+        second = jax.lax.optimization_barrier(
+            lookup(jnp.pad(kernel, (0, 1)), self.partner[:, places])
+        )
+        return kernel[None, places] * second * t**2
 
     def odds(self, q: jax.Array, together: jax.Array, sums: jax.Array) -> jax.Array:
         """Of one table against two, given each accidental's sum over its window."""

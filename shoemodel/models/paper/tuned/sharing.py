@@ -43,10 +43,8 @@ def move_z_and_q(
     shoe_moments = moments(partial, start.shape_weights)
     visits = Visits.of(start, u_of(start, state.log_v, shoe_moments), observed, schedule, places)
     scale, sharing = scales(start, state.log_v, shoe_moments), occupancy(state.z, observed)
-    tally, sources = (
-        tally_of(state.z, observed, len(data.schedule), sharing),
-        visits.sources(state.z),
-    )
+    tally = tally_of(state.z, observed, len(data.schedule), sharing)
+    sources = visits.sources(state.z)
     staying = x_at_source(start, scale, tally, observed)
     staying = staying.at[visits.moving(sources, len(staying))].set(0, mode="drop")
     moves = (sources >= 0).astype(float)
