@@ -12,13 +12,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import chdir
 from pathlib import Path
 
 from match_probability import command_seconds
 
 import shoemodel as sm
 
-JOBS = ("full", "clustered", "rmp", "report", "refit")
+JOBS = ("full", "clustered", "rmp", "report", "refit", "others")
 DEVICES = "import jax; d = jax.devices(); print(len(d), 'x', d[0].device_kind)"
 REFIT = """
 import sys, numpyro.distributions as dist, shoemodel as sm
@@ -72,6 +74,35 @@ def fit_row(dataset: Path, model: str, seed: int, flags: list[str]) -> str:
     )
 
 
+def other_rows(dataset: Path) -> Iterator[str]:
+    """The other commands, each run twice with one cache."""
+    pictures = "demo/pictures/scene.png demo/pictures/impression.png"
+    marks = "--marks demo/pictures/scene-marks.csv --shoe-marks demo/pictures/impression-marks.csv"
+    jobs = {
+        "`demo`": "demo",
+        "`prepare`": "prepare demo/scan.png --marks demo/scan-marks.csv --foot left",
+        "`align`, the demo's pictures": f"align {pictures}",
+        "`case`, the same": f"case {pictures} {marks} --foot left",
+        "`treads`": "treads shoes",
+        "`score`, the shipped `full` on a seventh of the shoes": "score full.nc test",
+        "`score`, the shipped `clustered`": "score clustered.nc test",
+    }
+    shoes = sm.load_shoes(dataset)
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        sm.save_shoes(shoes, "shoes")
+        sm.save_shoes(shoes.split(test=len(shoes) // 7)[1], "test")
+        for model in ("full", "clustered"):
+            sm.shipped_fit(model).save(f"{model}.nc")
+        for label, line in jobs.items():
+            name, seconds = line.split()[0], []
+            for run in (name, f"{name}-again"):
+                output = {"score": [], "treads": ["-o", f"{run}.csv"]}.get(name, ["-o", run])
+                command = ["-m", "shoemodel", *line.split(), *output]
+                _, taken, memory = python(*command, SHOEMODEL_CACHE_DIR=f"{folder}/cache")
+                seconds.append(taken)
+            yield f"| {label} | {seconds[1]:.1f} s | {memory:.1f} GB; at first {seconds[0]:.1f} s |"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dataset", nargs="?", help="default: 336 generated shoes")
@@ -92,6 +123,9 @@ def main() -> None:
             if job in ("full", "clustered"):
                 for seed in args.seeds if job == "full" else args.seeds[:1]:
                     print(fit_row(dataset, job, seed, flags), flush=True)
+            elif job == "others":
+                for row in other_rows(dataset):
+                    print(row, flush=True)
             elif job == "refit":
                 count = int(python("-c", REFIT, dataset)[0])
                 print(f"| second fits: other priors, another split | | {count} compiled |")

@@ -211,13 +211,13 @@ class Shoes(Displayed):
             digest.update(shoe.contact.tobytes() + shoe.accidentals.tobytes())
         return digest.hexdigest()
 
-    def select(self, indices: Iterable[int] | Iterable[bool]) -> "Shoes":
+    def select(self, indices: Iterable[int] | Iterable[str] | Iterable[bool]) -> "Shoes":
         """Some of the shoes, with the same support.
 
         Args:
-            indices: Their positions, or True or False for each shoe.
+            indices: Their positions or names, or True or False for each shoe.
         """
-        chosen = list(indices)
+        chosen = [indices] if isinstance(indices, str) else list(indices)
         if any(np.asarray(item).dtype == bool for item in chosen):
             if np.shape(chosen) != (len(self),) or np.asarray(chosen).dtype != bool:
                 raise InputError(
@@ -225,7 +225,7 @@ class Shoes(Displayed):
                     f"else. This one has {len(chosen):,} entries."
                 )
             return Shoes(compress(self.shoes, chosen), self.support)
-        return Shoes((self.shoes[index] for index in chosen), self.support)
+        return Shoes((self[index] for index in chosen), self.support)
 
     def split(
         self, test: int, seed: int = 0, *, groups: Groups | None = None

@@ -21,13 +21,15 @@ def effective_shoes(counts: CountDistribution, shares: np.ndarray) -> tuple[floa
     return float(1 / (seen + unseen**2)), float(min(unseen, 1.0))
 
 
-def cautions_about(result: Average, counts: CountDistribution | int | None) -> list[str]:
+def cautions_about(
+    result: Average, counts: CountDistribution | int | None, figure: str
+) -> list[str]:
     cautions = []
     if isinstance(counts, CountDistribution):
         shoes, beyond = effective_shoes(counts, result.component_shares)
         if shoes < _FEW_SHOES:
             cautions.append(
-                f"The answer rests on a few crowded shoes: in effect {shoes:.1f} of the "
+                f"The {figure} rests on a few crowded shoes: in effect {shoes:.1f} of the "
                 f"{counts.size:,} independent ones behind the fit, and {beyond:.0%} of it comes "
                 f"from extrapolating beyond the largest count seen ({counts.largest:,}). See how "
                 "it changes with a stated count (--count)."

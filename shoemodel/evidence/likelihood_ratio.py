@@ -100,7 +100,7 @@ def _estimate(comparison: Comparison, suspect: Suspect, placements: int) -> Like
         assert found.log10_without_tread_effect is not None
         without = found.log10_without_tread_effect - math.log10(placements)
         averaged = assumed.count is None and not assumed.leaves_unknowns
-        cautions += cautions_about(other, fit.counts if averaged else None)
+        cautions += cautions_about(other, fit.counts if averaged else None, "ratio")
     if found.same_se > _NOTABLE_SE:
         cautions.append(
             f"The sum over pairings has a large Monte Carlo error, {found.same_se:.1f} in log10, "

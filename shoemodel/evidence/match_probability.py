@@ -222,7 +222,7 @@ def _by_importance(
         log10_interval=found.interval and (min(found.interval[0], 0), min(found.interval[1], 0)),
         simulations=found.shoes,
         by_draw=found.by_draw,
-        cautions=(*question.cautions, *cautions_about(found, counts)),
+        cautions=(*question.cautions, *cautions_about(found, counts, "probability")),
     )
     if count is None:
         shoes, _ = effective_shoes(fit.counts, found.component_shares)

@@ -93,7 +93,7 @@ def run(
             bar.total = check
             while progress.sweeps < check:
                 progress = _next_chunk(chains, timetable, progress)
-                loading.join()
+                loading.join()  # before this thread can import the same modules
                 if checkpoint:
                     checkpoint.save_if_due(progress)
                 stage = "warm-up" if progress.sweeps < timetable.warmup else "sampling"

@@ -73,6 +73,13 @@ def test_a_fingerprint_ignores_name_and_order_but_not_place():
     assert first != Shoe("a", GRID, [(0.5, 0.5), (0.5, 1.5)]).fingerprint
 
 
+def test_names_select_as_positions_do():
+    shoes = sm.generate_shoes(12, shape=(24, 12))
+    assert shoes.select(["3", "1"]).names == ("3", "1") and shoes.select("12").names == ("12",)
+    with pytest.raises(sm.InputError, match="No shoe is named 'x'"):
+        shoes.select(["x"])
+
+
 def test_true_and_false_select_as_a_mask():
     shoes = sm.generate_shoes(3, shape=(24, 12))
     for mask in ([True, False, True], np.array([True, False, True]), iter([True, False, True])):

@@ -231,7 +231,7 @@ def test_the_interval_holds_the_central_draws():
 
 def test_uncertain_counts_widen_the_interval_and_few_crowded_shoes_are_named():
     scene_print = sm.Print(EVERYWHERE, lattice(5))
-    with pytest.warns(sm.ShoemodelWarning, match="few crowded shoes"):
+    with pytest.warns(sm.ShoemodelWarning, match="probability rests on a few crowded shoes"):
         few = sm.match_probability(uniform_fit([10] * 50 + [200]), scene_print)
     many = sm.match_probability(uniform_fit(([10] * 50 + [200]) * 200), scene_print)
     assert few.effective_shoes < 2.5 and 150 < many.effective_shoes < 250 and not many.cautions

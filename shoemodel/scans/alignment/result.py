@@ -131,7 +131,8 @@ class Alignment:
             return f"Not placed. {self.reason}"
         lines = [
             f"Placed by {self.method}: {'' if self.mirrored else 'not '}mirrored, turned "
-            f"{self.degrees:.1f} degrees clockwise, scaled by {self.scale:.4g}.",
+            f"{abs(self.degrees):.1f} degrees {'anti' * (self.degrees < 0)}clockwise, scaled by "
+            f"{self.scale:.4g}.",
             f"Error: {self.error_mm:.1f} mm along each axis, on a sole of {self.length_mm:.0f} mm "
             f"(from {self.length_from}).",
         ]

@@ -8,6 +8,7 @@ from PIL import Image, ImageDraw
 
 import shoemodel as sm
 from shoemodel.cli.main import main
+from shoemodel.scans.alignment import by_tread
 from shoemodel.scans.alignment.pictures import read_impression, read_scene
 from shoemodel.scans.transform import apply
 from shoemodel.synthetic.scans import render_scan
@@ -36,6 +37,7 @@ def test_a_mirrored_light_half_is_placed_at_an_unknown_scale(shoe, tmp_path):
     assert result.mirrored and result.rivals == () and result.warnings == ()
     assert result.scale == pytest.approx(1 / 2.1, rel=0.005)
     assert result.degrees == pytest.approx(-128, abs=0.2)  # a mirrored turn is its own inverse
+    assert f"turned {-result.degrees:.1f} degrees anticlockwise" in str(result)
     assert result.length_mm == pytest.approx(290, rel=0.03)
 
 
@@ -114,6 +116,16 @@ def test_a_repeating_tread_has_rivals_whole_studs_apart(studded, tmp_path):
     assert np.hypot(*(middles - [x, y]).T).min() < 1
     studs = (apply(scan.to_grid, middles) - apply(scan.to_grid, np.array([[x, y]]))) / [15, 15]
     assert len(studs) >= 3 and studs == pytest.approx(studs.round(), abs=0.05)
+
+
+def test_a_weak_best_among_many_rivals_is_not_placed(studded, tmp_path, monkeypatch):
+    monkeypatch.setattr(by_tread, "_WEAK_SCORE", np.inf)
+    monkeypatch.setattr(by_tread, "_MOST_WEAK_RIVALS", 1)
+    scan, impression = studded
+    x, y = apply(np.linalg.inv(scan.to_grid), np.array([[47.0, 100]]))[0].astype(int)
+    scan.picture.crop((x - 130, y - 380, x + 130, y + 380)).save(tmp_path / "scene.png")
+    result = sm.align(tmp_path / "scene.png", impression, same_scale=True)
+    assert not result.placed and "fits weakly" in result.reason
 
 
 def test_a_few_studs_fit_in_too_many_places(studded, tmp_path):
