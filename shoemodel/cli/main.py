@@ -72,6 +72,8 @@ def program() -> int:
     gc.set_threshold(1_000_000, 50, 100)
     # A thread of short array operations would wait 5 ms after each, while another imports or draws.
     sys.setswitchinterval(2e-4)
+    # Each of their threads waits for its result at once, so handing it to JAX's own only adds time.
+    os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0")
     try:
         return main()
     finally:

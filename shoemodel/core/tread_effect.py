@@ -113,12 +113,9 @@ class TreadEffect(Displayed):
         lengths, which = np.unique([*self.lengths, self.length], return_inverse=True)
         points = _checked(seen)
         nearness = np.array([_nearness(points, support.shape, one)[support] for one in lengths])
-        strengths, near = np.append(self.strengths, self.strength), nearness.any(axis=0)
-        factors = np.ones((len(strengths), nearness.shape[1]))
-        cells, nearness = np.flatnonzero(near), nearness.compress(near, axis=1)
-        for row, strength, length in zip(factors, strengths, which, strict=True):
-            row[cells] = np.exp(strength * nearness[length])
-        return factors
+        logs = nearness[which]
+        logs *= np.append(self.strengths, self.strength)[:, None]
+        return np.exp(logs, out=logs)
 
     def _facts(self) -> dict[str, str]:
         (low, high), sole_mm = self.interval, DEFAULT_LENGTH_MM

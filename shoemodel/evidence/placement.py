@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from shoemodel.data.frame import Points
 
@@ -41,6 +40,8 @@ def most_pairs(near: np.ndarray) -> int:
     """The size of the largest one-to-one pairing of rows with columns."""
     if near.sum(axis=0).max(initial=0) <= 1:
         return int(near.any(axis=1).sum())
+    from scipy.sparse.csgraph import maximum_bipartite_matching  # slow to load, and seldom needed
+
     return int((maximum_bipartite_matching(csr_array(near), perm_type="column") >= 0).sum())
 
 

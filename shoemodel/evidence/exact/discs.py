@@ -3,8 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from shoemodel.data.frame import Points
 
@@ -27,8 +25,11 @@ def overlapping_groups(marks: Points, radius_mm: float, cell_mm: Points) -> list
     """The marks' indices, grouped so that discs of different groups do not overlap."""
     gaps = (marks[:, None] - marks[None]) * cell_mm
     overlap = np.hypot(gaps[..., 0], gaps[..., 1]) < 2 * radius_mm
-    count, labels = connected_components(csr_array(overlap), directed=False)
-    return [np.flatnonzero(labels == label) for label in range(count)]
+    # SciPy's graphs would do this, but take far longer to import.
+    labels = np.arange(len(marks))
+    for neighbours in overlap:
+        labels[np.isin(labels, labels[neighbours])] = labels[neighbours].min()
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
 
 def disc_pieces(marks: Points, radius_mm: float, cell_mm: Points) -> Pieces:

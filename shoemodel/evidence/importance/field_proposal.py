@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
+from shoemodel.evidence.importance.descent import minimum
 from shoemodel.evidence.importance.footprint import Footprint
 from shoemodel.evidence.importance.surrogate import QuadraticSurrogate
 from shoemodel.evidence.importance.weights import PosteriorOnSole, Weights
@@ -92,9 +93,6 @@ class FieldPosterior:
         return weights / weights.sum()
 
     def mode(self, surrogate: QuadraticSurrogate, start: np.ndarray) -> np.ndarray:
-        # Imported here, since models without a field should not wait for it.
-        from scipy.optimize import minimize
-
         curvature = np.maximum(surrogate.curvature, 0)
 
         def loss(noise: np.ndarray) -> tuple[float, np.ndarray]:
@@ -110,8 +108,7 @@ class FieldPosterior:
                 surrogate.gradient - curvature * change / 2
             ) @ change, gradient
 
-        options = {"maxiter": 40, "gtol": 3e-3}
-        return minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x
+        return minimum(loss, start, tolerance=3e-3, most_steps=40)
 
     def proposal(
         self,

@@ -32,6 +32,32 @@ class Weights(NamedTuple):
     q: np.ndarray | None
 
 
+class _Known:
+    """The weights found so far, a row for each draw. Threads share them.
+
+    One large table gets large pages of memory, which come several times faster than small ones.
+    """
+
+    def __init__(self, draws: int) -> None:
+        self._found, self._lock = np.zeros(draws, bool), Lock()
+        self._rows: Weights | None = None
+
+    def has(self, draws: np.ndarray) -> bool:
+        return bool(self._found[draws].all())
+
+    def of(self, draws: np.ndarray) -> Weights:
+        return jax.tree.map(lambda rows: rows[draws], self._rows)
+
+    def add(self, draws: np.ndarray, shoes: Weights) -> None:
+        with self._lock:
+            if self._rows is None:
+                size = len(self._found)
+                self._rows = jax.tree.map(lambda part: np.empty((size, *part.shape[1:])), shoes)
+        for rows, part in zip(jax.tree.leaves(self._rows), jax.tree.leaves(shoes), strict=True):
+            rows[draws] = part
+        self._found[draws] = True
+
+
 class PosteriorOnSole:
     """Draws are numbered from 0, and ``centre`` numbers the posterior mean, which only guides.
 
@@ -58,7 +84,7 @@ class PosteriorOnSole:
         self.leaning = Leaning(sole.contact) if leans else None
         self.noise_size = 0 if self._field is None else self._field.size
         fits = (self.draws + 1) * len(self._cells) <= _MOST_REMEMBERED
-        self._known: dict[int, Weights] | None = {} if fits and not differ else None
+        self._known = _Known(self.draws + 1) if fits and not differ else None
 
     def anew(self, tread_effect: bool = True) -> "PosteriorOnSole":
         """A copy that can be centred by itself, and that shares the weights found so far."""
@@ -87,7 +113,7 @@ class PosteriorOnSole:
         self, draws: np.ndarray, noise: np.ndarray, counts: np.ndarray | None = None
     ) -> Weights:
         """The same without the tread effect, in arrays of their own."""
-        shoes = _stacked(self._without_fields(draws, counts))
+        shoes = self._without_fields(draws, counts)
         if self.noise_size:
             tilts = _tilts(*self._batch(draws, counts), noise[_padding(draws)], self._cells)
             np.multiply(shoes.cells, np.asarray(tilts)[: len(draws)], out=shoes.cells)
@@ -100,24 +126,15 @@ class PosteriorOnSole:
             for shoe, row in zip(cells, rows, strict=True):
                 shoe *= self.factors[row]
 
-    def _without_fields(self, draws: np.ndarray, counts: np.ndarray | None) -> list[Weights]:
+    def _without_fields(self, draws: np.ndarray, counts: np.ndarray | None) -> Weights:
         """Each draw's are found once, since a draw serves many shoes."""
-        known, numbers = self._known, draws.tolist()
-        if known is not None and all(number in known for number in numbers):
-            return [known[number] for number in numbers]
-        cells, kernel, q = jax.device_get(_weights(*self._batch(draws, counts), self._cells))
-        rows = [
-            Weights(cells[row], kernel[row], None if q is None else q[row])
-            for row in range(len(draws))
-        ]
-        if known is not None:
-            whole = (
-                len({number for number in numbers if number not in known}) == BATCH
-            )  # else a view would hold on to more
-            for number, row in zip(numbers, rows, strict=True):
-                if number not in known:
-                    known[number] = row if whole else row._replace(cells=row.cells.copy())
-        return rows
+        if self._known is not None and self._known.has(draws):
+            return self._known.of(draws)
+        batch = _weights(*self._batch(draws, counts), self._cells)
+        shoes = jax.tree.map(lambda part: np.asarray(part)[: len(draws)].copy(), batch)
+        if self._known is not None:
+            self._known.add(draws, shoes)
+        return shoes
 
     @in_float64
     def gains(self, draws: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
@@ -173,11 +190,6 @@ def _padding(draws: np.ndarray) -> np.ndarray:
     return np.arange(BATCH) % len(draws)
 
 
-def _stacked(rows: list[Weights]) -> Weights:
-    cells, kernel, q = zip(*rows, strict=True)
-    return Weights(np.array(cells), np.array(kernel), None if q[0] is None else np.array(q))
-
-
 def _on_support(values: jax.Array, cells: jax.Array) -> Any:
     return values.ravel().at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -191,7 +203,7 @@ def _weights(family: Family, draws: Draw, counts: jax.Array, sole: Sole, cells: 
             kernel = jnp.concatenate([(1 - law.lean) * kernel, law.lean * kernel])
         return Weights(_on_support(law.weights, cells), kernel, law.q)
 
-    # On a CPU, look-ups are several times faster in a loop, and matrix products in a batch.
+    # On a CPU, look-ups are several times faster in a loop than in a batch.
     return jax.lax.map(shared, (draws, counts))
 
 
@@ -199,11 +211,11 @@ def _weights(family: Family, draws: Draw, counts: jax.Array, sole: Sole, cells: 
 def _tilts(
     family: Family, draws: Draw, counts: jax.Array, sole: Sole, noise: jax.Array, cells: jax.Array
 ) -> jax.Array:
-    def own(draw: Draw, noise: jax.Array, count: jax.Array) -> jax.Array:
-        field: Any = family.intensity(draw, sole, count).field
-        return jnp.exp(_on_support(field(noise), cells))
+    def own(shoe: tuple[Draw, jax.Array, jax.Array]) -> jax.Array:
+        field: Any = family.intensity(shoe[0], sole, shoe[1]).field
+        return jnp.exp(_on_support(field(shoe[2]), cells))
 
-    return jax.vmap(own)(draws, noise, counts)
+    return jax.lax.map(own, (draws, counts, noise))
 
 
 @kept_jit

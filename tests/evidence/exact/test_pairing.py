@@ -8,6 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import stats
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import pdist, squareform
 
 import shoemodel as sm
 from shoemodel.evidence.exact.discs import disc_pieces, overlapping_groups
@@ -90,3 +92,12 @@ def test_a_long_chain_stays_cheap():
     regions = np.unique(disc_pieces(marks, 3.0, CELL_MM).discs, axis=0)
     assert Pairing.compile(regions, 0, most_cost=1000) is not None
     assert Pairing.compile(regions, 0, most_cost=100) is None
+
+
+def test_discs_are_grouped_as_the_components_of_their_overlaps():
+    rng, cell_mm = np.random.default_rng(0), np.array([1.5, 1.8])
+    for count in (1, 10, 40, 120):
+        marks = rng.uniform(0, 40, (count, 2))
+        total, labels = connected_components(squareform(pdist(marks * cell_mm)) < 6)
+        expected = [np.flatnonzero(labels == label).tolist() for label in range(total)]
+        assert [group.tolist() for group in overlapping_groups(marks, 3.0, cell_mm)] == expected
