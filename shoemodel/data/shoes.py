@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import compress
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -217,7 +217,7 @@ class Shoes(Displayed):
         Args:
             indices: Their positions or names, or True or False for each shoe.
         """
-        chosen = [indices] if isinstance(indices, str) else list(indices)
+        chosen: list[Any] = [indices] if isinstance(indices, str) else list(indices)
         if any(np.asarray(item).dtype == bool for item in chosen):
             if np.shape(chosen) != (len(self),) or np.asarray(chosen).dtype != bool:
                 raise InputError(

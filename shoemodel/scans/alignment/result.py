@@ -129,9 +129,10 @@ class Alignment:
     def __str__(self) -> str:
         if not self.placed:
             return f"Not placed. {self.reason}"
+        degrees = self.degrees or 0.0
         lines = [
             f"Placed by {self.method}: {'' if self.mirrored else 'not '}mirrored, turned "
-            f"{abs(self.degrees):.1f} degrees {'anti' * (self.degrees < 0)}clockwise, scaled by "
+            f"{abs(degrees):.1f} degrees {'anti' * (degrees < 0)}clockwise, scaled by "
             f"{self.scale:.4g}.",
             f"Error: {self.error_mm:.1f} mm along each axis, on a sole of {self.length_mm:.0f} mm "
             f"(from {self.length_from}).",
