@@ -84,7 +84,7 @@ def prior_sensitivity(
     if result.by_draw is None or result.log10_rmp is None:
         raise InputError("Only a probability found by importance sampling can be reweighted.")
     rows = []
-    for power, smoothed in zip(powers, _power_scaled(result.fit, powers, priors), strict=True):
+    for power, smoothed in zip(powers, _power_scaled(result, powers, priors), strict=True):
         row = VariedPrior(power, None, None, None, smoothed.pareto_k, smoothed.effective_draws)
         if not smoothed.fault:
             change, se = result.by_draw.change(smoothed.weights)
@@ -96,18 +96,24 @@ def prior_sensitivity(
     return rows
 
 
-def _power_scaled(fit: Fit, powers: list[float], priors: Any) -> list[Smoothed]:
-    """The weights are the same for every print, so a command finds a shipped fit's only once."""
+def _power_scaled(result: MatchProbability, powers: list[float], priors: Any) -> list[Smoothed]:
+    """The weights are the same for every print, so a command finds the shipped fits' only once.
 
-    def work() -> list[Smoothed]:
+    It finds them together, since another fit may lead on the next print.
+    """
+
+    def under(fit: Fit) -> list[Smoothed]:
         from shoemodel.inference.reweighting import power_scaled  # NumPyro is slow to load
 
         return power_scaled(fit, powers, priors)
 
-    if priors is not None or not is_shipped(fit):
-        return work()
+    fits = {one.fit.model: one.fit for one in result.under_each_fit if is_shipped(one.fit)}
+    if priors is not None or not is_shipped(result.fit):
+        return under(result.fit)
+    sources = sorted(item for fit in fits.values() for item in fit.source.items())
     versions = [metadata.version(name) for name in ("arviz", "jax", "numpy", "numpyro", "scipy")]
-    return kept(f"powers {powers} {dict(fit.source)} {versions}", work)
+    key = f"powers {powers} {sources} {versions}"
+    return kept(key, lambda: {model: under(fit) for model, fit in fits.items()})[result.fit.model]
 
 
 def by_radius(

@@ -123,8 +123,7 @@ class PosteriorOnSole:
         """In place."""
         if self.factors is not None:
             rows = np.where(draws == self.centre, -1, draws % (len(self.factors) - 1))
-            for shoe, row in zip(cells, rows, strict=True):
-                shoe *= self.factors[row]
+            cells *= self.factors[rows]
 
     def _without_fields(self, draws: np.ndarray, counts: np.ndarray | None) -> Weights:
         """Each draw's are found once, since a draw serves many shoes."""

@@ -21,6 +21,6 @@ def test_a_curved_valley_is_followed():
 
 def test_a_step_to_where_the_loss_is_no_number_is_shortened():
     def loss(x):
-        return (np.nan if x[0] <= 0 else 20 * x[0] - np.log(x[0])), 20 - 1 / x
+        return (20 * x[0] - np.log(x[0]), 20 - 1 / x) if x[0] > 0 else (np.nan, np.nan * x)
 
     np.testing.assert_allclose(minimum(loss, np.array([0.5]), 1e-6, 40), 0.05, rtol=1e-5)
