@@ -2,12 +2,14 @@
 
 Every shoe is held out once. The models are scored as by compare. Each sampled model is then
 checked on the same folds as by calibrate, check-pairs and, if some shoes share a tread, calibrate
---real-marks. The folder gets validation.md and validation.json beside the files of compare. Run the
-same command again to resume: no fit or check is done twice.
+--real-marks. With --reprints, the likelihood ratio is tested on second prints. The folder gets
+validation.md and validation.json beside the files of compare. Run the same command again to resume:
+no fit or check is done twice.
 
 examples:
   shoemodel validate shoes -o validation
   shoemodel validate shoes --groups treads.csv --models contact full -o validation
+  shoemodel validate shoes --reprints second-prints.csv -o validation
 """
 
 import argparse
@@ -50,6 +52,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_groups(parser, "are held out together, count as one, and are not each other's mates")
     add(
+        "--reprints",
+        type=Path,
+        metavar="TABLE",
+        help="shoe,x,y in the grid: the marks on a second print of some of these shoes",
+    )
+    add(
         "--derive-support",
         action="store_true",
         help="derive the support from all the shoes, even if the dataset has one",
@@ -73,15 +81,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from shoemodel.data.files.dataset import load_shoes
+    from shoemodel.data.files.dataset import load_second_prints, load_shoes
     from shoemodel.inference.devices import use_cpu_cores
 
     shoes = load_shoes(args.dataset, derive_support=args.derive_support)
+    reprints = args.reprints and load_second_prints(args.reprints, args.dataset, shoes)
     use_cpu_cores()
     from shoemodel.evaluation.validate.validation import validate
 
     models = ",".join(args.models).replace(",", " ").lower().split()
     options = {name: getattr(args, name) for name in [*_NUMBERS, "trials", "length_mm", "groups"]}
-    result = validate(shoes, models, args.output, **options)
+    result = validate(shoes, models, args.output, reprints=reprints, **options)
     emit(args, result.to_dict(), result.to_markdown())
     say(f"The tables are in {args.output / 'validation.md'}, beside the JSON and the fits")

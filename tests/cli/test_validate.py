@@ -74,6 +74,42 @@ def test_the_figures_are_the_checks_own_and_a_run_resumes(fitted, capsys):
     assert "This part is left out. No two of these 4 shoes" in out
 
 
+def test_second_prints_meet_their_own_shoe_and_its_mates(fitted, capsys, monkeypatch):
+    monkeypatch.setattr(
+        "shoemodel.evaluation.validate.validation.shipped_fit", lambda _: uniform_fit()
+    )
+    monkeypatch.setattr("shoemodel.evaluation.validate.validation.SHIPPED", ["one"])
+    marks = sm.load_shoes("shoes")["1-0"].accidentals[:10]
+    Path("again.csv").write_text("shoe,x,y\n" + "".join(f"1-0,{x},{y}\n" for x, y in marks))
+    result, out, _ = run(capsys, "--reprints again.csv --models uniform")
+    found = result["second_prints"]
+    some, every = found["selections"].values()
+    assert (found["prints"], found["other_shoes"], some["true_shoe"]["comparisons"]) == (1, 1, 4)
+    assert every["true_shoe"]["log10_least"] > 5 and every["other_shoes"]["log10_largest"] < 1
+    assert "| True shoe below 1 | 0 of 4 | 0 of 1 |" in out
+    _, same, err = run(capsys, "--reprints again.csv --models uniform")
+    assert same == out and "second prints: already done" in err
+
+    Path("pairs.csv").write_text("shoe,partner\n1-0,1-1\n")
+    _, out, _ = run(capsys, "--reprints again.csv --models uniform --groups pairs.csv")
+    assert "left out. No shoe with a second print shares its tread" in out
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ("", "again.csv: the table is empty"),
+        ("2-0,50.5,100.5", "the image of shoe '2-0' is missing"),
+        ("1-0,50.5,900.5", "the accidental of shoe 1-0"),
+        ("1-0,99.5,0.5", "The second print of shoe 1-0: The model has no density at mark 1"),
+    ],
+)
+def test_bad_second_prints_are_refused_before_any_fit(fitted, capsys, rows, cause):
+    Path("again.csv").write_text(f"shoe,x,y\n{rows}\n")
+    assert main(f"{COMMAND} --reprints again.csv".split()) == 2
+    assert cause in capsys.readouterr().err and not fitted
+
+
 @pytest.mark.parametrize(
     ("more", "cause"),
     [

@@ -17,7 +17,7 @@ from shoemodel.data.files.marks.words import NOT_ACCIDENTAL, fold, mentions
 from shoemodel.data.files.prints import grid_points
 from shoemodel.data.files.tables import Table, read_table, write_table
 from shoemodel.data.files.text import DEFAULT_CODE_PAGE
-from shoemodel.data.frame import SHAPE, Mask
+from shoemodel.data.frame import PAPER_REACH, SHAPE, Mask, Points
 from shoemodel.data.limits import MAX_DATASET_CELLS, MAX_MARKS, MAX_SHOES
 from shoemodel.data.places import check_near_support, warn_if_flipped
 from shoemodel.data.shoes import Shoe, Shoes
@@ -51,16 +51,7 @@ def load_shoes(
     require_integer("reach", reach, 0)
     contacts_folder, table_path = _parts(folder)
     images = _images(contacts_folder)
-    table, names = _without_other_rows(*_read_accidentals(table_path, images))
-    rows = defaultdict(list)
-    for row, name in enumerate(names):
-        rows[name].append(row)
-        if len(rows[name]) > MAX_MARKS:
-            raise InputError(
-                f"{table.place(row)}: shoe {name} passes the limit of {MAX_MARKS:,} accidentals. "
-                "Check the shoe column."
-            )
-
+    table, names, rows = _rows_by_shoe(table_path, images)
     contacts = _read_contacts(images, shape)
     shape = next(iter(contacts.values())).shape
     points = grid_points(table, shape, reach, names)
@@ -78,6 +69,17 @@ def load_shoes(
         )
     check_near_support(support, points, names, reach, table.place, "--derive-support")
     return Shoes(members, support)
+
+
+def load_second_prints(path: PathLike, dataset: PathLike, shoes: Shoes) -> dict[str, Points]:
+    """From a table like ``accidentals.csv``: the marks on a later print of some of these shoes."""
+    table, names, rows = _rows_by_shoe(Path(path), _images(_parts(Path(dataset))[0]))
+    if not names:
+        raise InputError(f"{path}: the table is empty: it has a header but no marks. Add them.")
+    points = grid_points(table, shoes.shape, PAPER_REACH, names)
+    prints = {name: points[rows[name]] for name in shoes.names if name in rows}
+    warn_if_flipped([(shoes[name].contact, marks) for name, marks in prints.items()], path)
+    return prints
 
 
 def save_shoes(shoes: Shoes, path: PathLike) -> None:
@@ -233,6 +235,22 @@ def _readable(name: str) -> str:
         return os.fsencode(name).decode()
     except UnicodeDecodeError:
         return os.fsencode(name).decode(DEFAULT_CODE_PAGE, errors="replace")
+
+
+def _rows_by_shoe(
+    path: Path, images: Mapping[str, Path]
+) -> tuple[Table, list[str], dict[str, list[int]]]:
+    """The table, each row's shoe, and each shoe's rows."""
+    table, names = _without_other_rows(*_read_accidentals(path, images))
+    rows = defaultdict(list)
+    for row, name in enumerate(names):
+        rows[name].append(row)
+        if len(rows[name]) > MAX_MARKS:
+            raise InputError(
+                f"{table.place(row)}: shoe {name} passes the limit of {MAX_MARKS:,} accidentals. "
+                "Check the shoe column."
+            )
+    return table, names, rows
 
 
 def _read_accidentals(path: Path, images: Mapping[str, Path]) -> tuple[Table, list[str]]:

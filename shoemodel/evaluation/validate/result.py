@@ -30,6 +30,7 @@ class Validation:
     chance_matches: Mapping[str, Figures]
     pair_distances: Mapping[str, Figures]
     real_marks: Mapping[str, Figures]
+    second_prints: Figures | None = None
 
     @property
     def unconverged(self) -> list[str]:
@@ -48,6 +49,7 @@ class Validation:
             "chance_matches": dict(self.chance_matches),
             "pair_distances": dict(self.pair_distances),
             "real_marks": dict(self.real_marks),
+            "second_prints": self.second_prints,
         }
 
     def to_markdown(self) -> str:
@@ -57,6 +59,8 @@ class Validation:
             blocks += ["## Real marks against tread-mates", *self._real_marks()]
         else:
             blocks.append("The checks are left out: no sampled model has a fit on every fold.")
+        if self.second_prints:
+            blocks += ["## Second prints", *_second_prints(self.second_prints)]
         return "\n\n".join(map(_markdown, blocks))
 
     def _opening(self) -> Blocks:
@@ -118,6 +122,44 @@ class Validation:
 
     def _named(self, model: str) -> str:
         return f"{model} (not converged)" if model in self.unconverged else model
+
+
+def _second_prints(figures: Figures) -> Blocks:
+    if reasons := _left_out("This part is", [figures]):
+        return reasons
+    columns = {label: _ratio_cells(one) for label, one in figures["selections"].items()}
+    rows = zip(next(iter(columns.values())), *(x.values() for x in columns.values()), strict=True)
+    blocks: Blocks = [
+        "The likelihood ratio of {prints:,} second prints against their own shoes, and against "
+        "{other_shoes:,} others of their treads, under the shipped fits and with no rate stated. "
+        "Cllr is 0 for perfect ratios and 1 for useless ones.".format_map(figures),
+        Table([["", *columns], *map(list, rows)]),
+    ]
+    if figures["in_training"]:
+        text = (
+            "The shipped fits were trained on {in_training:,} of these shoes, which flatters them."
+        )
+        blocks.append(Caution(text.format_map(figures)))
+    return blocks
+
+
+def _ratio_cells(figures: Figures) -> dict[str, str]:
+    true, other, (low, high) = (
+        figures["true_shoe"],
+        figures["other_shoes"],
+        figures["cllr_interval"],
+    )
+    share = "{misleading:,} of {comparisons:,}".format_map
+    return {
+        "Cllr, with its 95% interval": f"{figures['cllr']:.2f} ({span(low, high)})",
+        "The same after the best recalibration": f"{figures['cllr_recalibrated']:.2f}",
+        "True shoe: median log10 ratio": f"{true['log10_median']:.1f}",
+        "True shoe: least log10 ratio": f"{true['log10_least']:.1f}",
+        "True shoe below 1": share(true),
+        "Other shoes above 1": share(other),
+        "Other shoes: largest log10 ratio": f"{other['log10_largest']:.1f}",
+        "Supported log10 ratios": span(*figures["log10_supported"]),
+    }
 
 
 def _table(title: str, columns: Mapping[str, Rows], interval: str) -> Table:

@@ -1,15 +1,16 @@
-"""Cross-validated scores, and each model's predictive checks on the same folds."""
+"""Cross-validated scores, the checks on the same folds, and the test on second prints."""
 
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from shoemodel.core.support import with_accidentals
 from shoemodel.data.files.atomic import PathLike
-from shoemodel.data.frame import DEFAULT_LENGTH_MM
+from shoemodel.data.frame import DEFAULT_LENGTH_MM, Points
 from shoemodel.data.limits import SOLE_LENGTHS_MM
 from shoemodel.data.shoes import Shoes
 from shoemodel.data.treads import Groups, Treads, as_treads
@@ -17,6 +18,7 @@ from shoemodel.errors import ConvergenceWarning, InputError, require_integer, re
 from shoemodel.evaluation.checks.calibration import BATCHES, Calibration, calibrate
 from shoemodel.evaluation.checks.pairs import MOST_SIMULATIONS, PairCheck, check_pairs
 from shoemodel.evaluation.checks.real_marks import real_marks_of_folds
+from shoemodel.evaluation.checks.second_prints import check_second_prints, weigh_second_prints
 from shoemodel.evaluation.compare.comparison import compare
 from shoemodel.evaluation.compare.folder import Slot
 from shoemodel.evaluation.compare.result import Comparison
@@ -28,7 +30,9 @@ from shoemodel.evaluation.validate.folder import (
 )
 from shoemodel.evaluation.validate.result import Figures, Validation
 from shoemodel.inference.fit import Fit
-from shoemodel.models.loading import load_fit
+from shoemodel.models.loading import load_fit, shipped_fit
+from shoemodel.models.registry import SHIPPED
+from shoemodel.scans.treads import independent_mates
 
 Folds = Sequence[tuple[Fit, Shoes]]
 
@@ -47,12 +51,14 @@ def validate(
     trials: float = 1.0,
     length_mm: float = DEFAULT_LENGTH_MM,
     groups: Groups | None = None,
+    reprints: Mapping[str, Points] | None = None,
     progress: bool = True,
 ) -> Validation:
     """Run ``compare``, then check each sampled model's fits on the shoes that they held out.
 
     The arguments are those of ``compare`` and ``calibrate``. Without ``simulations``, each check
     has its own default. Fits and finished checks are kept in ``folder``, and not done again.
+    ``reprints`` are weighed as in casework, under the shipped fits.
     """
     # The checks would refuse these too, but only after the fits.
     options: dict[str, Any] = {
@@ -64,6 +70,8 @@ def validate(
         require_integer("simulations", simulations, BATCHES, MOST_SIMULATIONS)
         options["simulations"] = simulations
     home, treads = check_folder(folder), as_treads(groups, shoes.names)
+    if reprints:
+        check_second_prints([shipped_fit(model) for model in SHIPPED], shoes, reprints)
 
     sampling: dict[str, Any] = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed}
     comparison = compare(
@@ -78,6 +86,7 @@ def validate(
             chance_matches=checks.of_each_model("chance matches", checks.chance_matches),
             pair_distances=checks.of_each_model("pair distances", checks.pair_distances),
             real_marks=checks.of_each_model("real marks", checks.real_marks),
+            second_prints=checks.second_prints(shoes, reprints) if reprints else None,
         )
     write_results(home, result)
     return result
@@ -96,23 +105,43 @@ class _Checks:
     progress: bool
 
     def of_each_model(self, name: str, check: Callable[[Folds], Figures]) -> dict[str, Figures]:
-        labels = [self.groups.tread, self.groups.group, self.groups.duplicates]
         found = {}
         for model, runs in self.comparison.runs.items():
             files = [run.fit for run in runs if run.fit]
-            if len(files) < len(runs):  # a baseline, or a fit that failed
-                continue
-            # A fit's file is named after its data and settings.
-            settings = [files, self.options, self.trials, labels]
-            record = Slot.of(self.folder, f"{model}-{name}", 0, settings, self.shoes).record
-            done = read_check(record)
-            if self.progress:
-                step = f"{model}, {name}"
-                print(f"{step}: already done" if done else step, file=sys.stderr, flush=True)
-            found[model] = done or check(self._folds(files))
-            if not done:
-                write_check(record, found[model])
+            if len(files) == len(runs):  # not a baseline, and no fit failed
+                # A fit's file is named after its data and settings.
+                settings = [files, self.options, self.trials]
+                found[model] = self._once(model, name, settings, partial(self._on, files, check))
         return found
+
+    def second_prints(self, shoes: Shoes, prints: Mapping[str, Points]) -> Figures:
+        """``shoes`` include those with no accidentals, which may yet have a second print."""
+        length_mm, seed = self.options["length_mm"], self.options["seed"]
+
+        def weighed() -> Figures:
+            fits = [shipped_fit(model) for model in SHIPPED]
+            try:
+                mates = independent_mates(shoes, self.groups, self.progress).mates
+                return weigh_second_prints(
+                    fits, shoes, prints, mates, length_mm, seed, self.progress
+                )
+            except InputError as error:  # the prints were checked, so their shoes have no mates
+                return {"left_out": str(error)}
+
+        marks = {name: points.tolist() for name, points in prints.items()}
+        return self._once("shipped fits", "second prints", [marks, length_mm, seed], weighed)
+
+    def _once(
+        self, model: str, name: str, settings: list[Any], check: Callable[[], Figures]
+    ) -> Figures:
+        settings = [*settings, [self.groups.tread, self.groups.group, self.groups.duplicates]]
+        record = Slot.of(self.folder, f"{model}-{name}", 0, settings, self.shoes).record
+        done, step = read_check(record), f"{model}, {name}"
+        if self.progress:
+            print(f"{step}: already done" if done else step, file=sys.stderr, flush=True)
+        if not done:
+            write_check(record, done := check())
+        return done
 
     def chance_matches(self, folds: Folds) -> Figures:
         pooled = Calibration.pool(
@@ -140,9 +169,10 @@ class _Checks:
         except InputError as error:  # the options were checked, so the shoes have no mates
             return {"left_out": str(error)}
 
-    def _folds(self, files: Sequence[str]) -> Folds:
-        held_out = map(set, self.comparison.held_out)
-        return [
-            (load_fit(self.folder / file), self.shoes.select([n in own for n in self.shoes.names]))
-            for file, own in zip(files, held_out, strict=True)
-        ]
+    def _on(self, files: Sequence[str], check: Callable[[Folds], Figures]) -> Figures:
+        held_out = (
+            self.shoes.select([n in own for n in self.shoes.names])
+            for own in map(set, self.comparison.held_out)
+        )
+        fits = (load_fit(self.folder / file) for file in files)
+        return check(list(zip(fits, held_out, strict=True)))

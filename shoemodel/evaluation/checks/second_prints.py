@@ -1,0 +1,151 @@
+"""The likelihood ratio of each second print, against its own shoe and against its tread-mates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from shoemodel.data.frame import Points
+from shoemodel.data.shoes import Print, Shoes
+from shoemodel.data.treads import Mates
+from shoemodel.errors import InputError
+from shoemodel.evaluation.checks.reprints import Performance
+from shoemodel.evidence.assumptions import Assumptions
+from shoemodel.evidence.importance.average import Effort
+from shoemodel.evidence.scene import Scene, check_contact, check_marks
+from shoemodel.evidence.unknowns.ratio import UncertainPrint
+from shoemodel.inference.fit import Fit
+
+DRAWS_A_CHAIN = 16  # of each fit: a ratio is needed only to about a tenth of a power of ten
+_EFFORT = Effort(0.1, interval=False)
+_RESAMPLES = 1000
+
+
+class Selection(NamedTuple):
+    """Which of a print's marks count. A scene print shows only some of those on a clean one."""
+
+    label: str
+    share: float
+    choices: int
+
+    def of(self, rng: np.random.Generator, marks: Points) -> list[Points]:
+        kept = max(round(self.share * len(marks)), 1)
+        return [rng.permutation(marks)[:kept] for _ in range(self.choices)]
+
+
+SELECTIONS = (Selection("30% of the marks", 0.3, 4), Selection("all marks", 1.0, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class RatiosByPrint:
+    """For each print, log10 ratios of ``[choices of marks, its own shoe and then its mates]``."""
+
+    prints: Sequence[np.ndarray]
+
+    def performance(self, choice: int | slice = slice(None)) -> Performance:
+        same, different = (
+            np.concatenate([ratios[choice, part].ravel() for ratios in self.prints])
+            for part in (slice(1), slice(1, None))
+        )
+        return Performance(same, different)
+
+    @property
+    def by_choice(self) -> list[Performance]:
+        return [self.performance(choice) for choice in range(len(self.prints[0]))]
+
+    def to_dict(self) -> dict[str, Any]:
+        found = self.performance()
+        # Choices of marks from one print are no new comparisons, so each has bounds of its own.
+        lows, highs = zip(*(one.supported for one in self.by_choice), strict=True)
+        return {
+            "cllr": found.cllr,
+            "cllr_interval": self._cllr_interval(),
+            "cllr_by_choice": [one.cllr for one in self.by_choice],
+            "cllr_recalibrated": found.recalibrated().cllr,
+            "true_shoe": _summary(found.same, found.same < 0),
+            "other_shoes": _summary(found.different, found.different > 0),
+            "log10_supported": [max(lows), min(highs)],
+        }
+
+    def _cllr_interval(self) -> list[float]:
+        """95%, from resampling prints. A resample in which no print has a mate has no Cllr."""
+        if (count := len(self.prints)) < 2:
+            return [np.nan, np.nan]
+        picks = np.random.default_rng(0).integers(count, size=(_RESAMPLES, count))
+        resampled = (RatiosByPrint([self.prints[i] for i in pick]).performance() for pick in picks)
+        costs = [one.cllr for one in resampled if len(one.different)]
+        return np.quantile(costs, [0.025, 0.975], method="nearest").tolist()
+
+
+def _summary(log10_ratios: np.ndarray, misleading: np.ndarray) -> dict[str, float]:
+    return {
+        "comparisons": len(log10_ratios),
+        "misleading": int(misleading.sum()),
+        "log10_least": float(log10_ratios.min()),
+        "log10_median": float(np.median(log10_ratios)),
+        "log10_largest": float(log10_ratios.max()),
+    }
+
+
+def log10_ratios(
+    fits: Sequence[Fit],
+    second_print: Print,
+    suspects: Sequence[Points],
+    assumed: Assumptions,
+    seed: int,
+    hot_spots: bool = True,
+) -> np.ndarray:
+    """The smallest under any fit, for each suspect, and more roughly than ``likelihood_ratio``."""
+    each = []
+    for fit in fits:
+        uncertain = UncertainPrint(fit, Scene.of(fit, second_print, 0.0), assumed)
+        other = uncertain.other_shoe(seed, _EFFORT).value
+        each.append([uncertain.weigh(one, seed, hot_spots, 1).log10 - other for one in suspects])
+    return np.min(each, axis=0)
+
+
+def check_second_prints(fits: Sequence[Fit], shoes: Shoes, prints: Mapping[str, Points]) -> None:
+    for name, marks in prints.items():
+        second_print = Print(shoes[name].contact, marks)
+        try:
+            for fit in fits:
+                check_contact(fit, second_print)
+                check_marks(fit, second_print)
+        except InputError as error:
+            raise InputError(f"The second print of shoe {name}: {error}") from None
+
+
+def weigh_second_prints(
+    fits: Sequence[Fit],
+    shoes: Shoes,
+    prints: Mapping[str, Points],
+    mates: Sequence[Mates],
+    length_mm: float,
+    seed: int,
+    progress: bool,
+) -> dict[str, Any]:
+    """The figures of each of ``SELECTIONS``, with no rate stated."""
+    others = {
+        name: [pair.carry(shoes[pair.other].accidentals) for pair in mates if pair.shoe == name]
+        for name in prints
+    }
+    if not any(others.values()):
+        raise InputError("No shoe with a second print shares its tread with another.")
+    rng, fits = np.random.default_rng(seed), [fit.thinned(DRAWS_A_CHAIN) for fit in fits]
+    found: dict[str, list[np.ndarray]] = {selection.label: [] for selection in SELECTIONS}
+    for name in tqdm(prints, "Weighing", unit="print", mininterval=1, disable=not progress):
+        shoe, suspects = shoes[name], [shoes[name].accidentals, *others[name]]
+        for selection in SELECTIONS:
+            seen = [
+                Print(shoe.contact, x, length_mm=length_mm) for x in selection.of(rng, prints[name])
+            ]
+            ratios = [log10_ratios(fits, one, suspects, Assumptions(), seed) for one in seen]
+            found[selection.label].append(np.array(ratios))
+    return {
+        "prints": len(prints),
+        "other_shoes": sum(map(len, others.values())),
+        "in_training": sum(shoes[name].fingerprint in fits[0].trained_on for name in prints),
+        "selections": {label: RatiosByPrint(one).to_dict() for label, one in found.items()},
+    }
