@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from shoemodel.core.intensity import Array
 from shoemodel.inference.slices import Terms
 from shoemodel.models.paper.assignments import lookup
 from shoemodel.models.paper.likelihood import Parameters
@@ -65,7 +64,7 @@ class RoughWindows(NamedTuple):
         core = w_and_shapes(lookup(windows.kinds.T, data.core))
         ring = ring_g, alike, jnp.asarray(places), typical.ring_shares / typical.phi
         kinds = lookup(data.observed.window_kinds, data.pairs.members[0])
-        pairs = w_and_shapes(kinds[:, _pair_places(data.core, data.observed)])
+        pairs = w_and_shapes(kinds[:, _square(_pair_cells(data), data.observed)])
         return cls(windows, data.core, *core, *ring, *pairs)
 
     def terms(self, parameters: Parameters, scale: jax.Array) -> Terms:
@@ -85,15 +84,25 @@ class RoughWindows(NamedTuple):
         if (pairs := self.windows.pairs) is not None:
             x = lookup(own, pairs.members[0])[:, None] * self.pair_w * lookup(phi, self.pair_shapes)
             t = damped_if(True, jax.lax.optimization_barrier(x))
-            together = pairs.together(k, t, _pair_places(self.core, self.windows.observed))
+            together = pairs.together(k, t, _square(t.shape[1], self.windows.observed))
             terms.append(jnp.log1p(pairs.odds(jnp.asarray(parameters.q, k.dtype), together, sums)))
         return terms
 
 
-def _pair_places(core: Array, observed: Observations) -> np.ndarray:
-    """One cell more than the core: a pair off the contact may share a cell that far away."""
-    reach = math.isqrt(len(core)) // 2 + 1
-    return np.flatnonzero(window_distances(observed).max(axis=0) <= reach)
+def _pair_cells(data: Data) -> int:
+    """How many cells around a pair's first member the two are likely to share.
+
+    Off the contact, that is one more each way than the core. Where not only close accidentals
+    share cells, the kernel is wide, and a force without the rest would be far off.
+    """
+    if data.close is None:
+        return data.observed.window_kinds.shape[1]
+    return (math.isqrt(len(data.core)) + 2) ** 2
+
+
+def _square(cells: int, observed: Observations) -> np.ndarray:
+    """The places of so many cells in the middle of a window."""
+    return np.flatnonzero(window_distances(observed).max(axis=0) <= math.isqrt(cells) // 2)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
