@@ -74,8 +74,6 @@ def load_shoes(
 def load_second_prints(path: PathLike, dataset: PathLike, shoes: Shoes) -> dict[str, Points]:
     """From a table like ``accidentals.csv``: the marks on a later print of some of these shoes."""
     table, names, rows = _rows_by_shoe(Path(path), _images(_parts(Path(dataset))[0]))
-    if not names:
-        raise InputError(f"{path}: the table is empty: it has a header but no marks. Add them.")
     points = grid_points(table, shoes.shape, PAPER_REACH, names)
     prints = {name: points[rows[name]] for name in shoes.names if name in rows}
     warn_if_flipped([(shoes[name].contact, marks) for name, marks in prints.items()], path)
