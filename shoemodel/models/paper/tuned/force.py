@@ -11,9 +11,8 @@ import numpy as np
 from shoemodel.inference.slices import Terms
 from shoemodel.models.paper.assignments import lookup
 from shoemodel.models.paper.likelihood import Parameters
-from shoemodel.models.paper.observations import Observations
 from shoemodel.models.paper.tuned.exposure import to_unit
-from shoemodel.models.paper.tuned.posterior import Data, Typical, window_distances
+from shoemodel.models.paper.tuned.posterior import Data, Typical, places_within, window_distances
 from shoemodel.models.paper.tuned.windows import Windows, damped_if
 
 _COPIES = 8
@@ -64,7 +63,7 @@ class RoughWindows(NamedTuple):
         core = w_and_shapes(lookup(windows.kinds.T, data.core))
         ring = ring_g, alike, jnp.asarray(places), typical.ring_shares / typical.phi
         kinds = lookup(data.observed.window_kinds, data.pairs.members[0])
-        pairs = w_and_shapes(kinds[:, _square(_pair_cells(data), data.observed)])
+        pairs = w_and_shapes(kinds[:, places_within(_pair_reach(data), data.observed)])
         return cls(windows, data.core, *core, *ring, *pairs)
 
     def terms(self, parameters: Parameters, scale: jax.Array) -> Terms:
@@ -84,25 +83,21 @@ class RoughWindows(NamedTuple):
         if (pairs := self.windows.pairs) is not None:
             x = lookup(own, pairs.members[0])[:, None] * self.pair_w * lookup(phi, self.pair_shapes)
             t = damped_if(True, jax.lax.optimization_barrier(x))
-            together = pairs.together(k, t, _square(t.shape[1], self.windows.observed))
+            places = places_within(math.isqrt(t.shape[1]) // 2, self.windows.observed)
+            together = pairs.together(k, t, places)
             terms.append(jnp.log1p(pairs.odds(jnp.asarray(parameters.q, k.dtype), together, sums)))
         return terms
 
 
-def _pair_cells(data: Data) -> int:
-    """How many cells around a pair's first member the two are likely to share.
+def _pair_reach(data: Data) -> int:
+    """How far from a pair's first member the two are likely to share a cell.
 
-    Off the contact, that is one more each way than the core. Where not only close accidentals
-    share cells, the kernel is wide, and a force without the rest would be far off.
+    Off the contact, that is one cell beyond the core. Where not only close accidentals share
+    cells, the kernel is wide, and a force without the whole window would be far off.
     """
     if data.close is None:
-        return data.observed.window_kinds.shape[1]
-    return (math.isqrt(len(data.core)) + 2) ** 2
-
-
-def _square(cells: int, observed: Observations) -> np.ndarray:
-    """The places of so many cells in the middle of a window."""
-    return np.flatnonzero(window_distances(observed).max(axis=0) <= math.isqrt(cells) // 2)
+        return math.isqrt(data.observed.window_kinds.shape[1]) // 2
+    return math.isqrt(len(data.core)) // 2 + 1
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))

@@ -45,7 +45,7 @@ class Data(NamedTuple):
         pairs: Array,
     ) -> "Data":
         by_shape = np.ascontiguousarray(np.moveaxis(observed.cells, 2, 0))
-        core = np.flatnonzero(window_distances(observed).max(axis=0) <= core_reach)
+        core = places_within(core_reach, observed)
         return cls(observed, by_shape, schedule, core, close, Pairs.of(pairs, observed))
 
 
@@ -53,6 +53,11 @@ def window_distances(observed: Observations) -> np.ndarray:
     """``[along and across, window]``, from the window's centre."""
     side = math.isqrt(observed.window_kinds.shape[1])
     return np.abs(np.indices((side, side)) - side // 2).reshape(2, -1)
+
+
+def places_within(reach: int, observed: Observations) -> np.ndarray:
+    """The places of the square in the middle of a window."""
+    return np.flatnonzero(window_distances(observed).max(axis=0) <= reach)
 
 
 class State(NamedTuple):
