@@ -129,7 +129,8 @@ class _Checks:
                 return {"left_out": str(error)}
 
         marks = {name: points.tolist() for name, points in prints.items()}
-        return self._once("shipped fits", "second prints", [marks, length_mm, seed], weighed)
+        settings = [shoes.digest, marks, length_mm, seed]
+        return self._once("shipped fits", "second prints", settings, weighed)
 
     def _once(
         self, model: str, name: str, settings: list[Any], check: Callable[[], Figures]
