@@ -7,7 +7,7 @@ import numpy as np
 
 from shoemodel.data.frame import Points
 from shoemodel.evidence.placement import Placement, best_placement
-from shoemodel.evidence.rule import MatchRule, Rule
+from shoemodel.evidence.rule import MatchRule, Rule, features_under
 from shoemodel.evidence.wording import counted
 
 
@@ -28,7 +28,9 @@ class Correspondence:
             ``y_mm``.
         radius_mm: That within which they were paired.
         matches: Whether the shoe meets the rule.
+        counted: The positions of the marks that count, which is one for each feature.
         paired: The number of pairs.
+        unpaired: The marks that count and have no accidental, numbered from 1.
     """
 
     marks: Points
@@ -38,6 +40,7 @@ class Correspondence:
     placement: Placement
     radius_mm: float
     matches: bool
+    counted: np.ndarray
 
     @classmethod
     def of(
@@ -48,9 +51,10 @@ class Correspondence:
         own = rule if isinstance(rule, MatchRule) else MatchRule()
         marks_mm, accidentals_mm = marks * cell_mm, accidentals * cell_mm
         slack = (own.slack_mm, own.slack_degrees)
-        placement, _ = best_placement(marks_mm, accidentals_mm, own.radius_mm, *slack)
-        placed = placement.of(marks_mm) if any(placement) else marks_mm
-        near = own.near(placed, accidentals_mm)
+        kept = features_under(rule, marks_mm).kept
+        placement, _ = best_placement(marks_mm[kept], accidentals_mm, own.radius_mm, *slack)
+        placed = placement.of(marks_mm, marks_mm[kept]) if any(placement) else marks_mm
+        near = own.near(placed, accidentals_mm) & np.isin(range(len(marks)), kept)[:, None]
         distances = np.linalg.norm(placed[:, None] - accidentals_mm, axis=-1)
         # One more pair outweighs any saving in distance.
         unpaired = (len(marks) + 1) * own.radius_mm**2
@@ -58,16 +62,21 @@ class Correspondence:
         pairs = np.column_stack([rows, columns])[near[rows, columns]]
         standard = type(rule) is MatchRule
         matches = (
-            len(pairs) >= len(marks) - own.missing
+            len(pairs) >= len(kept) - own.missing
             if standard
             else bool(rule(marks_mm, accidentals_mm))
         )
         apart = distances[pairs[:, 0], pairs[:, 1]]
-        return cls(placed / cell_mm, accidentals, pairs, apart, placement, own.radius_mm, matches)
+        placed = placed / cell_mm
+        return cls(placed, accidentals, pairs, apart, placement, own.radius_mm, matches, kept)
 
     @property
     def paired(self) -> int:
         return len(self.pairs)
+
+    @property
+    def unpaired(self) -> list[int]:
+        return [int(mark) + 1 for mark in np.setdiff1d(self.counted, self.pairs[:, 0])]
 
     @property
     def in_words(self) -> str:
@@ -76,7 +85,7 @@ class Correspondence:
             f", after a slide of {np.hypot(x, y):.1f} mm and a turn of {abs(degrees):.1f} degrees"
         )
         return (
-            f"{self.paired} of the print's {counted(len(self.marks), 'mark')} "
+            f"{self.paired} of the print's {counted(len(self.counted), 'mark')} "
             f"{'pairs' if self.paired == 1 else 'pair'} with the suspect's "
             f"{counted(len(self.accidentals), 'accidental')} within {self.radius_mm:g} mm"
             f"{after if any(self.placement) else ''}. "

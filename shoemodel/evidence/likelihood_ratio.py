@@ -12,7 +12,8 @@ from shoemodel.data.shoes import Print, as_mask
 from shoemodel.errors import require_integer, require_seed
 from shoemodel.evidence.assumptions import Assumptions
 from shoemodel.evidence.cautions import cautions_about, raise_warnings
-from shoemodel.evidence.comparison import Comparison
+from shoemodel.evidence.comparison import Comparison, Densities
+from shoemodel.evidence.features import merged_in_words
 from shoemodel.evidence.importance.average import Effort
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.scene import as_fits
@@ -20,7 +21,8 @@ from shoemodel.evidence.suspect import Suspect, suspects_accidentals
 from shoemodel.evidence.wording import merged_warnings
 from shoemodel.inference.fit import Fit
 
-_NOTABLE_SE = 0.2
+_NOTABLE_SE, _NOTABLE_MERGE = 0.2, 1.0  # in log10
+_COPY_MM, _ROUNDED_COPY_MM, _ENOUGH_MARKS = 0.02, 0.1, 4
 
 
 def likelihood_ratio(
@@ -45,7 +47,8 @@ def likelihood_ratio(
     Args:
         fit: Given several, the smallest ratio leads, as the cautious one, and the rest are
             ``beside``.
-        scene_print: It must hold every mark seen, not only those that correspond.
+        scene_print: It must hold every mark seen, not only those that correspond. Points that
+            look like one feature count once, here and on the shoe, if that lowers the ratio.
         suspect: All that shoe's accidentals in the print's grid: a ``Shoe``, the ``Print`` of a
             test impression, or ``(x, y)`` pairs.
         position_error_mm: The sd, along each axis, of a mark's own displacement, from 0.01 to 10.
@@ -58,7 +61,8 @@ def likelihood_ratio(
         placements: In how many places the print fits a repeating tread. The others are taken to
             explain no mark, so this divides the ratio.
         shown: A mask of where marks could be seen, if the contact surface is known beyond it.
-        count: The other shoe's number of accidentals. By default it comes from the fit's counts.
+        count: The other shoe's number of accidentals. By default it comes from the fit's counts,
+            and a stated one counts only if it lowers the ratio.
         seed: For the random numbers, from 0 to 2^32 - 1.
     """
     assumed = Assumptions(
@@ -83,23 +87,22 @@ def likelihood_ratio(
 
 
 def _estimate(comparison: Comparison, suspect: Suspect, placements: int) -> LikelihoodRatio:
-    fit, assumed, accidentals = comparison.fit, comparison.assumed, comparison.accidentals
-    cautions = [*fit.doubts, *comparison.scene.cautions]
+    fit, assumed, scene = comparison.fit, comparison.assumed, comparison.scene
+    cautions = [*fit.doubts, *scene.cautions, *scene.about_features()]
     if isinstance(suspect, Print):
         own = [text for text in suspect.warnings if text not in cautions]
         cautions += [f"The suspect's shoe: {text}" for text in own]
-    if len(np.unique(accidentals, axis=0)) < len(accidentals):
-        cautions.append("Some of the suspect's accidentals are duplicates. Remove any repeat.")
+
+    def divided(log10: float | None) -> float | None:
+        return None if log10 is None else log10 - math.log10(placements)
 
     found = comparison.densities(Effort())
-    log10_lr = se = interval = without = None
+    cautions += _about_copies(comparison) + _about_shoe_features(comparison, found)
+    se = interval = None
     if other := found.other:
-        same = found.same - math.log10(placements)
-        log10_lr, se = same - other.value, math.hypot(found.same_se, other.se)
+        same, se = found.same - math.log10(placements), math.hypot(found.same_se, other.se)
         interval = other.interval and (same - other.interval[1], same - other.interval[0])
-        assert found.log10_without_tread_effect is not None
-        without = found.log10_without_tread_effect - math.log10(placements)
-        averaged = assumed.count is None and not assumed.leaves_unknowns
+        averaged = found.count is None and not assumed.leaves_unknowns
         cautions += cautions_about(other, fit.counts if averaged else None, "ratio")
     if found.same_se > _NOTABLE_SE:
         cautions.append(
@@ -108,11 +111,11 @@ def _estimate(comparison: Comparison, suspect: Suspect, placements: int) -> Like
         )
     return LikelihoodRatio(
         kind=found.kind,
-        log10_lr=log10_lr,
+        log10_lr=divided(found.log10_ratio),
         log10_lr_se=se,
         log10_interval=interval,
         model=fit.model,
-        suspect_accidentals=len(accidentals),
+        suspect_accidentals=len(comparison.accidentals),
         position_error_mm=assumed.position_error_mm,
         detection_rate=assumed.detection_rate,
         spurious_marks=assumed.spurious_marks,
@@ -120,11 +123,44 @@ def _estimate(comparison: Comparison, suspect: Suspect, placements: int) -> Like
         alignment_error_mm=assumed.alignment_error_mm,
         placements=placements,
         tread_effect=fit.tread_effect is not None,
-        log10_without_tread_effect=without,
+        log10_without_tread_effect=divided(found.log10_without_tread_effect),
         likely_pairs=found.likely_pairs,
         count=assumed.count,
         seed=comparison.seed,
         warnings=tuple(cautions),
         inputs=dict(suspect.sources) if isinstance(suspect, Print) else {},
+        log10_lr_at_count=divided(found.log10_at_count),
+        log10_lr_as_entered=divided(found.log10_as_entered),
+        merged_marks=scene.features.merged,
+        merged_accidentals=comparison.shoe_features.merged,
         comparison=comparison,
     )
+
+
+def _about_copies(comparison: Comparison) -> list[str]:
+    """Two markings of one feature differ by about half a millimetre."""
+    gaps = (comparison.scene.marks[:, None] - comparison.accidentals) * comparison.scene.cell_mm
+    nearest = np.linalg.norm(gaps, axis=-1).min(axis=1, initial=np.inf)
+    limit = _COPY_MM if len(nearest) < _ENOUGH_MARKS else _ROUNDED_COPY_MM
+    if (copies := int((nearest < limit).sum())) <= len(nearest) / 2:
+        return []
+    return [
+        f"The marks look like a copy of the suspect's accidentals: {copies} of {len(nearest)} lie "
+        f"within {limit} mm of one, which no second print achieves. A shoe compared with its own "
+        "marks gives a ratio that is no evidence. Check that the two come from different prints."
+    ]
+
+
+def _about_shoe_features(comparison: Comparison, found: Densities) -> list[str]:
+    """Two in five real shoes have points that merge, so only what is odd or matters is warned of."""
+    features, points = comparison.shoe_features, comparison.accidentals
+    entered, lowest = found.log10_as_entered, found.log10_ratio
+    matters = entered is not None and (lowest is None or entered - lowest > _NOTABLE_MERGE)
+    odd = 3 * len(features) <= 2 * len(points) or len(np.unique(points, axis=0)) < len(points)
+    if not (features.merged and (odd or matters)):
+        return []
+    return [
+        "Some of the suspect's accidentals look like duplicates, or like points along one scratch: "
+        f"{merged_in_words(features.merged)}. Each set counts as one accidental, unless that "
+        "gives the larger ratio. Enter one point for each feature."
+    ]

@@ -51,7 +51,8 @@ def match_probability(
     Args:
         fit: Given several, it answers under each. The largest probability leads, as the cautious
             one, and the rest are ``beside``.
-        scene_print: The contact surface and the marks.
+        scene_print: The contact surface and the marks. Under a ``MatchRule``, marks that look like
+            one feature count once, with a warning.
         rule: A ``MatchRule``, or your own function of the marks and one shoe's accidentals, both
             ``[n, 2]`` in millimetres, that returns True for a match. None gives ``MatchRule()``,
             with a radius of 3 mm.
@@ -92,8 +93,9 @@ def match_probability(
     )
     accidentals = None if suspect is None else suspects_accidentals(suspect, fits[0])
     result = _under_each([replace(question, fit=one) for one in fits], Effort(), Posteriors())
+    result = result if accidentals is None else result.against(accidentals)
     raise_warnings(result.warnings, fits)
-    return result if accidentals is None else result.against(accidentals)
+    return result
 
 
 def estimate_again(
@@ -162,14 +164,16 @@ def _estimate(
     standard = rule if type(rule) is MatchRule else None
     near = standard or MatchRule()
     scene = Scene.of(question.fit, question.scene_print, near.radius_mm + near.slack_mm)
-    question = replace(question, cautions=scene.cautions)
+    cautions = scene.cautions + scene.about_features(merges=standard is not None)
+    question = replace(question, cautions=cautions, print_cautions=cautions)
     if standard is None:
         return _by_counting(question, scene)
+    scene = scene.keeping(scene.features.kept)  # fewer marks can only be easier to match
     marks = len(scene.marks)
     needed = marks - standard.missing
     if needed <= 0:
         caution = f"With {standard.missing} missing of {counted(marks, 'mark')}, any shoe matches."
-        cautions = (*scene.cautions, caution)
+        cautions += (caution,)
         return replace(question, log10_rmp=0.0, log10_rmp_se=0.0, simulations=0, cautions=cautions)
     if count is not None and needed > count:
         reason = (
@@ -184,7 +188,7 @@ def _estimate(
             caution = (
                 "The discs overlap too heavily for importance sampling, so shoes were counted."
             )
-            question = replace(question, method="monte-carlo", cautions=(*scene.cautions, caution))
+            question = replace(question, method="monte-carlo", cautions=(*cautions, caution))
     return _by_counting(question, scene)
 
 

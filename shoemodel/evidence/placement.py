@@ -19,15 +19,18 @@ class Placement(NamedTuple):
     y_mm: float = 0.0
     degrees: float = 0.0
 
-    def of(self, marks: Points) -> Points:
-        return moved(marks, np.array([[self.x_mm, self.y_mm, math.radians(self.degrees)]]))[0]
+    def of(self, marks: Points, about: Points | None = None) -> Points:
+        """``about`` are the marks whose centre it turns about, if not all."""
+        row = [self.x_mm, self.y_mm, math.radians(self.degrees)]
+        return moved(marks, np.array([row]), about)[0]
 
 
-def moved(marks: Points, placements: np.ndarray) -> np.ndarray:
+def moved(marks: Points, placements: np.ndarray, about: Points | None = None) -> np.ndarray:
     """``[placements, marks, 2]``, for rows of x, y and an angle in radians."""
     points = marks @ [1, 1j]
     x, y, angle = placements.T[..., None]
-    points = (points - points.mean()) * np.exp(1j * angle) + points.mean() + x + 1j * y
+    centre = (points if about is None else about @ [1, 1j]).mean()
+    points = (points - centre) * np.exp(1j * angle) + centre + x + 1j * y
     return np.stack([points.real, points.imag], axis=-1)
 
 

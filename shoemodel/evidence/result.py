@@ -3,16 +3,18 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal
 
 from shoemodel._version import __version__
 from shoemodel.data.frame import DEFAULT_LENGTH_MM, Points, cell_size_mm
 from shoemodel.data.shoes import Print
 from shoemodel.evidence.correspondence import Correspondence
+from shoemodel.evidence.features import Features
 from shoemodel.evidence.importance.average import INTERVAL_PROBABILITY
 from shoemodel.evidence.importance.by_draw import ChancesByDraw
 from shoemodel.evidence.result_display import MatchDisplay
-from shoemodel.evidence.rule import MatchRule, Rule
+from shoemodel.evidence.rule import MatchRule, Rule, features_under
 from shoemodel.evidence.wording import (
     about_tread_effect,
     counted,
@@ -54,11 +56,14 @@ class MatchProbability(MatchDisplay):
         simulations: How many shoes were sampled.
         hits: How many of them matched, under ``monte-carlo``.
         cautions: Those of the ``warnings`` that are the leading model's own.
+        print_cautions: Those of the ``cautions`` that are about the print and not the figure.
         beside: The results under the other fits.
         correspondence: With a suspect, how its shoe pairs with the print.
         by_draw: What ``prior_sensitivity`` reweights.
         probability: Exactly 0 only if impossible. Below 1e-307 it stays there, so read
             ``log10_rmp``.
+        marks: How many marks count: one for each feature.
+        merged_marks: Each set of marks that counts as one, numbered from 1.
         figure: The probability as it should be quoted.
         log10_combined: The product with the examiner's probabilities, if any were given.
         warnings: All that there is to check: of the fits, of the print, and under every model.
@@ -86,6 +91,7 @@ class MatchProbability(MatchDisplay):
     simulations: int = 0
     hits: int | None = None
     cautions: tuple[str, ...] = field(default=())
+    print_cautions: tuple[str, ...] = ()
     beside: tuple["MatchProbability", ...] = ()
     correspondence: Correspondence | None = None
     by_draw: ChancesByDraw | None = None
@@ -100,10 +106,12 @@ class MatchProbability(MatchDisplay):
 
     def against(self, accidentals: Points) -> "MatchProbability":
         """With how the print corresponds to a suspect's shoe."""
-        scene_print = self.scene_print
-        cell_mm = cell_size_mm(self.length_mm, scene_print.contact.shape)
-        found = Correspondence.of(self.rule, scene_print.marks, accidentals, cell_mm)
-        return replace(self, correspondence=found)
+        found = Correspondence.of(self.rule, self.scene_print.marks, accidentals, self._cell_mm)
+        if found.matches:
+            return replace(self, correspondence=found)
+        # The figure is withheld, and with it what is said of it.
+        own, *beside = (replace(one, cautions=one.print_cautions) for one in self.under_each_fit)
+        return replace(own, beside=tuple(beside), correspondence=found)
 
     def times(self, factor: float) -> "MatchProbability":
         """With every probability multiplied, up to 1."""
@@ -114,6 +122,29 @@ class MatchProbability(MatchDisplay):
         interval: Any = self.log10_interval and tuple(map(raised, self.log10_interval))
         figures = {name: raised(getattr(self, name)) for name in _PROBABILITIES}
         return replace(self, log10_interval=interval, **figures)
+
+    def qualified(self, log10: float, beside: str = "") -> str:
+        """Only a confidence bound is "at most": an estimate that errs high has an interval too."""
+        figure = scientific(log10) + beside
+        if self.kind != "upper-bound":
+            return figure
+        return f"at most {figure}" if self.hits == 0 else f"{figure}, erring high"
+
+    @property
+    def marks(self) -> int:
+        return len(self._features)
+
+    @property
+    def merged_marks(self) -> tuple[tuple[int, ...], ...]:
+        return self._features.merged
+
+    @cached_property
+    def _features(self) -> Features:
+        return features_under(self.rule, self.scene_print.marks * self._cell_mm)
+
+    @property
+    def _cell_mm(self) -> Points:
+        return cell_size_mm(self.length_mm, self.scene_print.contact.shape)
 
     @property
     def suspect_fails_rule(self) -> bool:
@@ -203,9 +234,8 @@ class MatchProbability(MatchDisplay):
         """The probability as it should be quoted."""
         if self.log10_rmp is None:
             return "exactly 0"
-        bound = self.kind == "upper-bound"
         odds = f" ({one_in(self.log10_rmp)})" if self.log10_rmp < math.log10(0.5) else ""
-        return f"{'at most ' if bound else ''}{scientific(self.log10_rmp)}{odds}"
+        return self.qualified(self.log10_rmp, odds)
 
     def to_dict(self) -> dict[str, Any]:
         """What ``shoemodel rmp --json`` prints."""
@@ -222,7 +252,9 @@ class MatchProbability(MatchDisplay):
             "interval_probability": INTERVAL_PROBABILITY,
             "model": self.fit.model,
             "tread_effect": self.tread_effect_in_words,
-            "marks": len(self.scene_print.marks),
+            "marks": self.marks,
+            "marks_entered": len(self.scene_print.marks),
+            "merged_marks": [list(one) for one in self.merged_marks],
             "radius_mm": rule and rule.radius_mm,
             "missing": rule and rule.missing,
             "slack_mm": rule and rule.slack_mm,
@@ -243,7 +275,8 @@ class MatchProbability(MatchDisplay):
     def _rows(self) -> dict[str, str]:
         rows = {}
         if self.reason:
-            rows["Impossible" if self.log10_rmp is None else "Upper bound"] = self.reason
+            bound = "Upper bound" if self.hits == 0 else "Errs high"
+            rows["Impossible" if self.log10_rmp is None else bound] = self.reason
         if self.log10_rmp is not None:
             rows["log10"] = f"{self.log10_rmp:.3f}"
             if self.log10_rmp_se is not None:
@@ -260,7 +293,8 @@ class MatchProbability(MatchDisplay):
         rows |= {
             "Model": self.fit.model,
             "Tread's hot spots": self.tread_effect_in_words,
-            "Marks": f"{len(self.scene_print.marks)}",
+            "Marks": f"{self.marks}"
+            + (f", of {len(self.scene_print.marks)} entered" if self.merged_marks else ""),
             "Rule": self.rule_in_words,
             "Accidentals a shoe": self.count_in_words,
             "Sole length": self.length_in_words,
@@ -268,8 +302,6 @@ class MatchProbability(MatchDisplay):
         for name, value in self.factors.items():
             rows[f"Examiner's {name} factor"] = f"{value:g}"
         if self.log10_combined is not None:
-            bound = "at most " if self.kind == "upper-bound" else ""
-            rows["Combined"] = (
-                f"{bound}{scientific(self.log10_combined)}, with the {self.fit.model} model"
-            )
+            combined = self.qualified(self.log10_combined)
+            rows["Combined"] = f"{combined}, with the {self.fit.model} model"
         return rows

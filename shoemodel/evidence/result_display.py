@@ -32,7 +32,7 @@ class MatchDisplay(Displayed):
             row = {"model": one.fit.model, "kind": one.kind, **figures, "reason": one.reason}
             if self.suspect_fails_rule:
                 row |= dict.fromkeys(figures, np.nan) | {"kind": "withheld", "reason": _WITHHELD}
-            row["marks"] = len(self.scene_print.marks)
+            row["marks"] = self.marks
             row |= {"paired": found.paired, "matches": found.matches} if found else {}
             rows.append(row | {"warnings": " ".join(one.warnings)})
         return data_frame(rows)

@@ -7,6 +7,7 @@ import numpy as np
 
 from shoemodel.data.frame import Points
 from shoemodel.errors import require_integer, require_number
+from shoemodel.evidence.features import Features
 from shoemodel.evidence.placement import best_placement, most_pairs
 
 Rule = Callable[[Points, Points], bool]
@@ -60,3 +61,8 @@ class MatchRule:
         """Whether each mark (rows) is within the radius of each accidental (columns)."""
         gaps = np.reshape(marks, (-1, 1, 2)) - np.reshape(accidentals, (1, -1, 2))
         return np.hypot(gaps[..., 0], gaps[..., 1]) <= self.radius_mm
+
+
+def features_under(rule: Rule, marks_mm: Points) -> Features:
+    """A user's own rule gets every mark, since it may know more of each by its position."""
+    return Features.of(marks_mm) if type(rule) is MatchRule else Features.as_entered(len(marks_mm))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -20,10 +21,10 @@ from shoemodel.data.frame import (
 from shoemodel.data.limits import SOLE_LENGTHS_MM
 from shoemodel.data.shoes import Print
 from shoemodel.errors import InputError, listed, require_number
+from shoemodel.evidence.features import Features, merged_in_words
 from shoemodel.inference.fit import Fit
 
 MOST_MARKS = 500
-DUPLICATE_MM = 0.25
 _STRANDED = 2  # cells
 
 # Real soles are seldom barer than this where a print ends: benchmarks/partial_prints.py.
@@ -31,6 +32,10 @@ _HIDDEN_SHARE, _MOST_VISIBLE_SHARE = 0.5, 0.6
 _RIM = 0.15  # of the support's greatest depth; few soles reach this far out
 _LUG = 4  # cells
 _BORDER = 0.06  # of the sole's length: wider than half of nearly any groove
+
+
+class PlacedPrint(Print):
+    """One whose marks an alignment carried into the frame, so the user never gave a grid's axes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +63,8 @@ class Scene:
         if visible is not None and visible[fit.support].all():
             visible = None
         shown = contact if visible is None else contact & visible
-        cautions = scene_print.warnings + _duplicates(marks * cell_mm)
-        cautions += _off_contact(shown, marks) or _stranded(shown & fit.support, marks)
+        astray = _off_contact(shown, marks, isinstance(scene_print, PlacedPrint))
+        cautions = scene_print.warnings + (astray or _stranded(shown & fit.support, marks))
         if visible is None:
             sole = bare_sole = fit.sole(shown)
         else:
@@ -68,6 +73,28 @@ class Scene:
             filled = bare | (~known & _sparse_tread(shown, known, fit.support))
             sole, bare_sole = fit.sole(filled, known), fit.sole(bare, known)
         return cls(sole, bare_sole, visible, marks, length, cell_mm, cautions)
+
+    @cached_property
+    def features(self) -> Features:
+        return Features.of(self.marks * self.cell_mm)
+
+    def keeping(self, marks: Sequence[int] | np.ndarray) -> "Scene":
+        return replace(self, marks=self.marks[np.asarray(marks)])
+
+    def about_features(self, merges: bool = True) -> tuple[str, ...]:
+        """A warning, if some marks are one feature. ``merges`` is whether the figure allows."""
+        if not (merged := self.features.merged):
+            return ()
+        done = (
+            "So each set counts as one mark, unless that gives the stronger figure"
+            if merges
+            else "Your own rule was still given every mark"
+        )
+        return (
+            "Some marks look like duplicates, or like points along one scratch: marks "
+            f"{merged_in_words(merged)}. A feature entered more than once makes the evidence look "
+            f"stronger than it is. {done}. Enter one point for each feature.",
+        )
 
     def showing(self, shown: Mask) -> "Scene":
         """With the same contact surface, where marks can be seen only in this part."""
@@ -124,22 +151,16 @@ def _name(marks: Points, index: int | np.integer) -> str:
     return f"mark {index + 1} at ({marks[index, 0]:g}, {marks[index, 1]:g})"
 
 
-def _duplicates(marks_mm: Points) -> tuple[str, ...]:
-    close = np.linalg.norm(marks_mm[:, None] - marks_mm, axis=-1) < DUPLICATE_MM
-    pairs = [f"{one + 1} and {other + 1}" for one, other in np.argwhere(np.triu(close, 1))]
-    if not pairs:
-        return ()
-    return (
-        f"Some marks look like duplicates, less than {DUPLICATE_MM} mm apart: marks "
-        f"{listed(pairs, 5)}. Each needs an accidental of its own, so a mark entered twice makes "
-        "the evidence look stronger than it is. Remove any repeat.",
-    )
-
-
-def _off_contact(contact: Mask, marks: Points) -> tuple[str, ...]:
+def _off_contact(contact: Mask, marks: Points, placed: bool) -> tuple[str, ...]:
     on = int(values_at(contact, marks).sum())
     if 2 * on >= len(marks):
         return ()
+    fault = (
+        f"The marks mostly miss the contact surface: {on} of {len(marks)} lie on it, where about "
+        "9 in 10 real accidentals do. Marks off contact look very rare, so check"
+    )
+    if placed:
+        return (f"{fault} the alignment, and that they were marked on this picture.",)
     size = np.array(contact.shape[::-1])
     flips = {"y": [False, True], "x": [True, False], "both x and y": [True, True]}
     after = {
@@ -148,11 +169,7 @@ def _off_contact(contact: Mask, marks: Points) -> tuple[str, ...]:
     }
     best = max(after, key=lambda name: after[name])
     hint = f" With {best} flipped, {after[best]} would be on it." if after[best] > on else ""
-    return (
-        f"The marks mostly miss the contact surface: {on} of {len(marks)} lie on it, where about "
-        "9 in 10 real accidentals do. Marks off contact look very rare, so check for a flipped "
-        f"axis: x runs to the right and y upward, from the heel.{hint}",
-    )
+    return (f"{fault} for a flipped axis: x runs to the right and y upward, from the heel.{hint}",)
 
 
 def _stranded(contact: Mask, marks: Points) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 """Numbers as people read them. They come as log10, since they can be too small for a float."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 _NAMES = {6: "million", 9: "billion", 12: "trillion"}
 
@@ -48,9 +48,11 @@ def merged_warnings(by_model: Sequence[tuple[str, Sequence[str]]]) -> tuple[str,
     )
 
 
-def about_tread_effect(allowed_for: bool, log10_without: float | None) -> str:
+def about_tread_effect(
+    allowed_for: bool, log10_without: float | None, quoted: Callable[[float], str] = scientific
+) -> str:
     if not allowed_for:
         return "not allowed for, since the fit has no tread effect; that overstates the evidence"
     return "allowed for" + (
-        "" if log10_without is None else f"; without them, {scientific(log10_without)}"
+        "" if log10_without is None else f"; without them, {quoted(log10_without)}"
     )

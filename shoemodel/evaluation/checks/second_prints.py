@@ -13,6 +13,7 @@ from shoemodel.data.treads import Mates
 from shoemodel.errors import InputError
 from shoemodel.evaluation.checks.reprints import Performance
 from shoemodel.evidence.assumptions import Assumptions
+from shoemodel.evidence.features import Features, readings
 from shoemodel.evidence.importance.average import Effort
 from shoemodel.evidence.scene import Scene, check_contact, check_marks
 from shoemodel.evidence.unknowns.ratio import UncertainPrint
@@ -97,13 +98,19 @@ def log10_ratios(
     seed: int,
     hot_spots: bool = True,
 ) -> np.ndarray:
-    """The smallest under any fit, for each suspect, and more roughly than ``likelihood_ratio``."""
-    each = []
+    """The smallest under any fit and reading, and more roughly than ``likelihood_ratio``."""
+    least = np.full(len(suspects), np.inf)
     for fit in fits:
-        uncertain = UncertainPrint(fit, Scene.of(fit, second_print, 0.0), assumed)
-        other = uncertain.other_shoe(seed, _EFFORT).value
-        each.append([uncertain.weigh(one, seed, hot_spots, 1).log10 - other for one in suspects])
-    return np.min(each, axis=0)
+        scene, known = Scene.of(fit, second_print, 0.0), {}
+        for index, shoe in enumerate(suspects):
+            for reading in readings(scene.features, Features.of(shoe * scene.cell_mm)):
+                if (marks := reading.marks) not in known:
+                    uncertain = UncertainPrint(fit, scene.keeping(marks), assumed)
+                    known[marks] = uncertain, uncertain.other_shoe(seed, _EFFORT).value
+                (uncertain, other), (points, features) = known[marks], reading.shoe(shoe)
+                same = uncertain.weigh(points, seed, hot_spots, 1, features).log10
+                least[index] = min(least[index], same - other)
+    return least
 
 
 def check_second_prints(fits: Sequence[Fit], shoes: Shoes, prints: Mapping[str, Points]) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shoemodel.data.frame import Points
+from shoemodel.evidence.features import components
 
 _STRIP = 32  # rows; the work on a strip grows with the square of their number
 
@@ -25,10 +26,7 @@ def overlapping_groups(marks: Points, radius_mm: float, cell_mm: Points) -> list
     """The marks' indices, grouped so that discs of different groups do not overlap."""
     gaps = (marks[:, None] - marks[None]) * cell_mm
     overlap = np.hypot(gaps[..., 0], gaps[..., 1]) < 2 * radius_mm
-    # SciPy's graphs would do this, but take far longer to import.
-    labels = np.arange(len(marks))
-    for neighbours in overlap:
-        labels[np.isin(labels, labels[neighbours])] = labels[neighbours].min()
+    labels = components(overlap)
     return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
 

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from shoemodel.core.lean import PARTS, Leaning
 from shoemodel.data.frame import Mask, Points
 from shoemodel.evidence.exact.event import Patches, gathered_in_cells
+from shoemodel.evidence.features import feature_means
 
 ERROR_REACH = 7.0  # standard deviations, beyond which a position error is taken to be impossible
 
@@ -58,20 +59,25 @@ class Observation:
         by_cell = chances.reshape(len(rows) // parts, parts, -1, parts).mean(axis=(1, 3))
         return np.clip(by_cell, 0, 1)
 
-    def log_density_given(self, marks: Points, accidentals: Points) -> tuple[float, bool]:
+    def log_density_given(
+        self, marks: Points, accidentals: Points, features: np.ndarray | None = None
+    ) -> tuple[float, bool]:
         """The marks' log density from a shoe with these accidentals, and whether it is exact.
 
         It sums over all one-to-one pairings, mark by mark, remembering which of the accidentals
         still within reach are taken. Dropping unlikely pairings makes it a lower bound.
+        Points with the same number in ``features`` are one accidental, at any of their places.
         """
         marks = marks[np.argsort(marks[:, 1])]
         gaps = (marks[:, None] - accidentals) / self.error
-        pair = np.log(self.detection / (2 * np.pi * self.error.prod())) - (gaps**2).sum(-1) / 2
+        features = np.arange(len(accidentals)) if features is None else features
+        normal = np.exp(-(gaps**2).sum(-1) / 2) * (np.abs(gaps) <= ERROR_REACH).all(axis=-1)
+        normal /= 2 * np.pi * self.error.prod()
         with np.errstate(divide="ignore"):
-            unseen = np.log1p(-self.detection * self.in_view(accidentals))
+            pair = np.log(self.detection * feature_means(normal, features))
+            unseen = np.log1p(-self.detection * feature_means(self.in_view(accidentals), features))
             spurious = float(np.log(self.spurious_density))
-        possible = (np.abs(gaps) <= ERROR_REACH).all(axis=-1)
-        possible &= pair - unseen > spurious - _NEGLIGIBLE
+        possible = pair > unseen + spurious - _NEGLIGIBLE
         rank = np.argsort(np.argsort(-pair, axis=1), axis=1)
         exact = not (possible & (rank >= _MOST_CANDIDATES)).any()
         possible &= rank < _MOST_CANDIDATES

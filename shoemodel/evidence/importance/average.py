@@ -5,7 +5,8 @@ estimate is unbiased and its error does not grow as the event gets rarer.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,11 +42,23 @@ class Average:
     value: float
     se: float
     draws_se: float
-    interval: tuple[float, float] | None
+    draws: np.ndarray | None  # of the chance, over the parameters and the counts' distribution
     shoes: int  # how many were sampled
     component_shares: np.ndarray  # of the answer, from each component of the counts
     by_draw: ChancesByDraw
     without_tread_effect: float | None = None
+
+    @cached_property
+    def interval(self) -> tuple[float, float] | None:
+        if self.draws is None:
+            return None
+        tail = (1 - INTERVAL_PROBABILITY) / 2
+        low, high = np.quantile(self.draws, [tail, 1 - tail])
+        return float(low), float(high)
+
+    def varying_by(self, changes: np.ndarray) -> "Average":
+        """With a further uncertainty, given as draws of a change that is independent of it."""
+        return self if self.draws is None else replace(self, draws=self.draws[:, None] + changes)
 
 
 def average(
@@ -78,7 +91,7 @@ def average(
         value=mean.value,
         se=mean.se,
         draws_se=_batch_means_se(rough),
-        interval=_interval(sampler, totals.var() / totals.mean() ** 2) if effort.interval else None,
+        draws=_draws(sampler, totals.var() / totals.mean() ** 2) if effort.interval else None,
         shoes=len(totals),
         component_shares=mean.terms.sum(axis=0) / totals.sum(),
         by_draw=ChancesByDraw(rough, sampled, chosen[sampled], totals),
@@ -102,8 +115,8 @@ class _Mean(NamedTuple):
         return cls(float(log_terms.max() + np.log(totals.mean())) / LN10, se, terms)
 
 
-def _interval(sampler: ShoeSampler, noise: float) -> tuple[float, float]:
-    """Equal tails of the chance over draws of the parameters and of the counts' distribution.
+def _draws(sampler: ShoeSampler, noise: float) -> np.ndarray:
+    """The log10 of the chance at draws of the parameters and of the counts' distribution.
 
     Each draw's chance is itself estimated, which widens the interval a little. ``noise`` is
     the relative variance of one shoe's estimate.
@@ -124,9 +137,7 @@ def _interval(sampler: ShoeSampler, noise: float) -> tuple[float, float]:
         weights = sampler.counts.draw_weights(sampler.rng, draws * each).reshape(draws, each, -1)
     chances = weights @ components.reshape(draws, shoes, -1).transpose(0, 2, 1)
     log_chances = logsumexp(scale.reshape(draws, 1, shoes) + np.log(chances + 1e-300), axis=2)
-    tail = (1 - INTERVAL_PROBABILITY) / 2
-    low, high = (np.quantile(log_chances, [tail, 1 - tail]) - np.log(shoes)) / LN10
-    return float(low), float(high)
+    return (log_chances.ravel() - np.log(shoes)) / LN10
 
 
 def _batch_means_se(chances: np.ndarray) -> float:

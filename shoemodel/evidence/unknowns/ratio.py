@@ -10,7 +10,7 @@ With g a typical shoe's density of marks, the other shoe's side is the product o
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -18,6 +18,7 @@ from scipy.special import logsumexp, softmax
 from shoemodel.data.frame import Points
 from shoemodel.evidence.assumptions import Assumptions
 from shoemodel.evidence.exact.observation import MarksEvent, Observation
+from shoemodel.evidence.features import feature_means
 from shoemodel.evidence.importance.average import LN10, Average, Effort, average
 from shoemodel.evidence.importance.footprint import Footprint
 from shoemodel.evidence.importance.weights import PosteriorOnSole
@@ -26,11 +27,12 @@ from shoemodel.evidence.unknowns.density import MarkDensity, typical_shoes
 from shoemodel.evidence.unknowns.other_shoe import PairsPrior, RelativeMarksEvent
 from shoemodel.evidence.unknowns.rates import Rates
 from shoemodel.evidence.unknowns.same_shoe import Explanations, SameShoe
-from shoemodel.evidence.unknowns.shared_error import SharedError, modes_at
+from shoemodel.evidence.unknowns.shared_error import GivenContact, SharedError, modes_at
 from shoemodel.evidence.unknowns.variation import PositionErrors
 from shoemodel.inference.fit import Fit
 
 RUNS = 6
+_EFFECT_DRAWS, _RESAMPLED = 256, 64
 
 
 class Weighed(NamedTuple):
@@ -39,6 +41,7 @@ class Weighed(NamedTuple):
     log10: float  # minus infinity if nothing does
     se: float
     explanations: Explanations
+    given: GivenContact
 
     @property
     def weights(self) -> np.ndarray:
@@ -69,6 +72,7 @@ class UncertainPrint:
         seed: int,
         hot_spots: bool = True,
         runs: int = RUNS,
+        features: np.ndarray | None = None,
     ) -> Weighed:
         """With ``hot_spots``, the accidentals say where any shoe of the tread has more."""
         rng, marks, shared = np.random.default_rng(seed), self.scene.marks, self._shared
@@ -78,10 +82,12 @@ class UncertainPrint:
         given = shared.given_contact(density, self._errors, rng)
         shifts = self.shared_mm[:2] if shared.size else np.zeros(2)
         in_view = self._observation(np.hypot(self._errors.typical, shifts)).in_view(accidentals)
+        features = np.arange(len(accidentals)) if features is None else features
         same = SameShoe(
             shared,
             accidentals,
-            in_view,
+            features,
+            feature_means(in_view, features),
             self._rates,
             self._errors,
             self.scene.cell_mm,
@@ -95,10 +101,35 @@ class UncertainPrint:
         each = [same.explain(order, rng) for order in orders]
         explanations = Explanations(*map(np.concatenate, zip(*each, strict=True)))
         if not len(explanations.log_weight):
-            return Weighed(-np.inf, 0.0, explanations)
+            return Weighed(-np.inf, 0.0, explanations, given)
         totals = [logsumexp(np.append(run.log_weight, -np.inf)) for run in each]
         (top, top_se), (bottom, bottom_se) = _mean(totals), _mean(list(given.log_densities))
-        return Weighed(top - bottom, float(np.hypot(top_se, bottom_se)), explanations)
+        return Weighed(top - bottom, float(np.hypot(top_se, bottom_se)), explanations, given)
+
+    def by_tread_effect(self, accidentals: Points, weighed: Weighed) -> np.ndarray:
+        """How far each draw of the tread effect moves the log10 that was found at its mean.
+
+        The effect enters only through the density of marks that are none of this shoe's
+        accidentals. So the draws behind both sides are reweighted by that density.
+        """
+        effect, grid = self.fit.tread_effect, np.ones_like(self.fit.support)
+        if effect is None:
+            return np.zeros(1)
+        # Taken in order of strength, a few draws cover the tails evenly.
+        chosen = np.argsort(effect.strengths)[_resampled(np.zeros(len(effect)), _EFFECT_DRAWS)]
+        factors = effect.factors(accidentals, grid).reshape(-1, *grid.shape)
+        sides = []
+        for side in (weighed.explanations, weighed.given):
+            rows = _resampled(side.log_weight, _RESAMPLED)
+            free: Any = side.sources[rows] < 0 if isinstance(side, Explanations) else True
+            places = self._shared.corrected(side.coefficients[rows])
+            sides.append((places, side.error_mm[rows, None], free))
+        densities = (self._density.times(factors[draw]) for draw in (*chosen, -1))
+        logs = np.array(
+            [[np.log(g(x, sd)).sum(axis=1, where=free) for x, sd, free in sides] for g in densities]
+        )
+        same, other = logsumexp(logs[:-1] - logs[-1], axis=2).T
+        return (same - other) / LN10
 
     @cached_property
     def shared_mm(self) -> np.ndarray:
@@ -141,6 +172,11 @@ class UncertainPrint:
         footprint = Footprint.of(marks, posterior.support, self.fit.family.reach, none)
         shoes = typical_shoes(posterior)
         return footprint.mean_masses(shoes.cells, shoes.kernel)[0].mean(axis=0) + 1e-300
+
+
+def _resampled(log_weights: np.ndarray, size: int) -> np.ndarray:
+    """Systematic resampling."""
+    return np.searchsorted(softmax(log_weights).cumsum(), (np.arange(size) + 0.5) / size)
 
 
 def _mean(logs: list[float]) -> tuple[float, float]:

@@ -48,12 +48,13 @@ class Explanations(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SameShoe:
-    """``density`` is that of a spurious mark, and ``in_view`` each accidental's chance of showing
-    in the print's part of the sole. ``proposal`` stands in for the shared error's prior.
+    """``density`` is that of a spurious mark, and ``in_view`` each feature's chance of showing in
+    the print's part of the sole. ``proposal`` stands in for the shared error's prior.
     """
 
     shared: SharedError
     accidentals: Points
+    features: np.ndarray  # each point's: a feature leaves one mark at most, at any of its points
     in_view: np.ndarray
     rates: Rates
     errors: PositionErrors
@@ -65,7 +66,7 @@ class SameShoe:
         """One run, which takes the marks in this order."""
         size = 1 if self.errors.stated else _ERRORS
         errors_mm, log_weights = self.errors.spread(size, rng)
-        weights = self.rates.log_weights(len(self.accidentals))
+        weights = self.rates.log_weights(len(self.in_view))
         branches = Branches(
             log_weights,
             np.zeros(size),
@@ -108,10 +109,10 @@ class SameShoe:
         gaps = centre[:, None] - self.accidentals[near]
         x, y = gaps.transpose(2, 1, 0)
         squares = (precision[0, 0] * x**2 + 2 * precision[0, 1] * x * y + precision[1, 1] * y**2).T
-        taken = np.zeros((size, len(self.accidentals) + 1), bool)
-        taken[np.arange(size)[:, None], old.sources] = True
+        features = self.features[near]
         pair = -squares / 2 - np.log(2 * np.pi * np.sqrt(determinant))[:, None]
-        pair[taken[:, near] | (squares > 2 * ERROR_REACH**2)] = -np.inf
+        pair -= np.log(np.bincount(self.features)[features])
+        pair[self._taken(old.sources)[:, features] | (squares > 2 * ERROR_REACH**2)] = -np.inf
 
         # Column 0 calls the mark spurious.
         log_weight = old.log_weight[:, None] + np.column_stack([np.zeros(size), pair])
@@ -167,12 +168,16 @@ class SameShoe:
         return Explanations(log_weight, error_mm, drawn, sources)
 
     def _log_rates(self, sources: np.ndarray, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        unpaired = np.ones((len(sources), len(self.accidentals) + 1))
-        unpaired[np.arange(len(sources))[:, None], sources] = 0
         with np.errstate(divide="ignore"):
             unseen = np.log1p(-self.in_view[:, None] * self.rates.detections)
-        terms = unpaired[:, :-1] @ np.maximum(unseen, _NEVER) + weights.T[pairs]
+        terms = ~self._taken(sources) @ np.maximum(unseen, _NEVER) + weights.T[pairs]
         return logsumexp(terms, axis=1)
+
+    def _taken(self, sources: np.ndarray) -> np.ndarray:
+        """``[branches, features]``. A spurious mark takes a last column, which is dropped."""
+        taken = np.zeros((len(sources), len(self.in_view) + 1), bool)
+        taken[np.arange(len(sources))[:, None], np.append(self.features, -1)[sources]] = True
+        return taken[:, :-1]
 
 
 def _resample(log_weights: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -61,6 +61,7 @@ class SharedError:
     ) -> "GivenContact":
         """By importance sampling, whose normal proposal is fitted to its own weighted draws."""
         mean, covariance, estimates = np.zeros(self.size), np.eye(self.size), []
+        kept = []
         for step in range(2 * _ROUNDS):
             white, root = rng.standard_normal((_DRAWS, self.size)), np.linalg.cholesky(covariance)
             draws = mean + white @ root.T
@@ -69,11 +70,13 @@ class SharedError:
             logs += (white**2 - draws**2).sum(axis=1) / 2 + np.log(root.diagonal()).sum()
             if step >= _ROUNDS:
                 estimates.append(logsumexp(logs))
+                kept.append((logs, draws, error))
                 continue
             weights = _tempered(logs)
             mean = weights @ draws
             covariance = _WIDENING * (weights * (draws - mean).T) @ (draws - mean)
-        return GivenContact(mean, covariance, np.array(estimates))
+        weighted = map(np.concatenate, zip(*kept, strict=True))
+        return GivenContact(mean, covariance, np.array(estimates), *weighted)
 
 
 class GivenContact(NamedTuple):
@@ -82,6 +85,9 @@ class GivenContact(NamedTuple):
     mean: np.ndarray
     covariance: np.ndarray
     log_densities: np.ndarray  # independent estimates of the marks' density, over the error
+    log_weight: np.ndarray  # of the draws behind those, which follow
+    coefficients: np.ndarray
+    error_mm: np.ndarray
 
 
 def _tempered(logs: np.ndarray) -> np.ndarray:
