@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from shoemodel.data.frame import Points
-from shoemodel.errors import listed
 
 REPEAT_MM = 1.5  # any two points this close
 CLUMP_MM, CLUMP_POINTS = 2.6, 3  # a chain of any shape
@@ -100,9 +99,11 @@ def feature_means(values: np.ndarray, features: np.ndarray) -> np.ndarray:
 
 
 def merged_in_words(merged: tuple[tuple[int, ...], ...], most: int = 6) -> str:
-    """Such as "1 and 9; 3, 4 and 5"."""
+    """Such as "1 and 9; 3 to 5"."""
     sets = [
-        listed(map(str, one)) if one[8:] else f"{listed(map(str, one[:-1]))} and {one[-1]}"
+        f"{one[0]} to {one[-1]}"
+        if one[-1] - one[0] == len(one) - 1 > 1
+        else f"{', '.join(map(str, one[:-1]))} and {one[-1]}"
         for one in merged[:most]
     ]
     return "; ".join(sets) + (f"; and {len(merged) - most:,} more sets" if merged[most:] else "")

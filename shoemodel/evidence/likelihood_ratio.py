@@ -152,7 +152,7 @@ def _about_copies(comparison: Comparison) -> list[str]:
 
 
 def _about_shoe_features(comparison: Comparison, found: Densities) -> list[str]:
-    """Two in five real shoes have points that merge, so only what is odd or matters is warned of."""
+    """Many real shoes have points that merge, so only what is odd or matters is warned of."""
     features, points = comparison.shoe_features, comparison.accidentals
     entered, lowest = found.log10_as_entered, found.log10_ratio
     matters = entered is not None and (lowest is None or entered - lowest > _NOTABLE_MERGE)

@@ -180,12 +180,12 @@ class LikelihoodRatio(Displayed):
                     f"averaged over counts, since the stated {self.count:,} would raise the ratio "
                     f"to {self.quoted(self.log10_lr_at_count)}"
                 )
-        sets = {"marks": self.merged_marks, "accidentals": self.merged_accidentals}
+        sets = {"Marks": self.merged_marks, "Accidentals": self.merged_accidentals}
         if merged := [f"{name} {merged_in_words(one)}" for name, one in sets.items() if one]:
-            effect = "Left as entered, since merging them does not lower the ratio"
+            effect = "Merging them does not lower the ratio"
             if self.log10_lr_as_entered != self.log10_lr:
                 effect = f"Merged; as entered, the ratio is {self.quoted(self.log10_lr_as_entered)}"
-            rows["Like one feature"] = f"{', and '.join(merged)}. {effect}"
+            rows["Like one feature"] = ". ".join([*merged, effect])
         if self.placements > 1:
             rows["Placements"] = f"{self.placements} fit the tread, and divide the ratio"
         return rows
