@@ -58,11 +58,36 @@ def test_the_same_source_density_sums_every_pairing(detection, spurious, visible
     assert exact and found == pytest.approx(np.log(over_all_pairings(marks, accidentals, seen)))
 
 
+def test_a_feature_of_several_points_lies_at_any_one_of_them():
+    rng = np.random.default_rng(0)
+    marks, points = rng.uniform(3, 6, (3, 2)), rng.uniform(3, 6, (6, 2))
+    seen = Observation(np.array([0.8, 0.7]), 0.6, 0.5, 0.5 / 300, ROWS < 5)
+    places = itertools.product([0, 2, 5], [1], [3, 4])
+    expected = np.mean([over_all_pairings(marks, points[list(one)], seen) for one in places])
+    found, _ = seen.log_density_given(marks, points, np.array([0, 1, 0, 2, 2, 0]))
+    assert found == pytest.approx(np.log(expected))
+
+
+@pytest.mark.parametrize("rates", [RATES, {}], ids=["stated", "unknown"])
+def test_a_stated_count_can_only_lower_the_ratio(rates):
+    def ratio(count):
+        return sm.likelihood_ratio(small_fit(), small_print(MARKS), SUSPECT, **rates, count=count)
+
+    averaged, likely, crowded = map(ratio, (None, 5 if rates else 3, 1000))
+    assert averaged.log10_lr_at_count is None
+    assert likely.log10_lr == likely.log10_lr_at_count < averaged.log10_lr
+    assert crowded.to_dict()["log10_lr_at_count"] > averaged.log10_lr + 1
+    for name in ("log10_lr", "log10_supported", "log10_interval", "log10_without_tread_effect"):
+        assert getattr(crowded, name) == getattr(averaged, name)
+    assert "the stated 1,000 would raise the ratio" in str(crowded)
+
+
 def test_dropped_pairings_give_a_labelled_lower_bound(monkeypatch):
     exact = sm.likelihood_ratio(small_fit(), small_print(MARKS), SUSPECT, **RATES)
     monkeypatch.setattr(observation_module, "_MOST_STATES", 1)
     bound = sm.likelihood_ratio(small_fit(), small_print(MARKS), SUSPECT, **RATES)
     assert bound.kind == "lower-bound" and bound.log10_lr < exact.log10_lr
+    assert bound.model_figure.endswith(", erring low")
 
 
 @pytest.mark.parametrize(
@@ -86,7 +111,8 @@ def test_the_denominator_is_the_numerators_mean_over_shoes(fit, count, visible):
     expected = np.log10(over_all_pairings(MARKS, SUSPECT, seen) / densities.mean())
     se = stats.sem(densities) / densities.mean() / np.log(10)
     result = sm.likelihood_ratio(fit, scene_print, SUSPECT, **RATES, count=count)
-    assert abs(result.log10_lr - expected) < 4 * np.hypot(se, result.log10_lr_se) < 0.2
+    found = result.log10_lr if count is None else result.log10_lr_at_count
+    assert abs(found - expected) < 4 * np.hypot(se, result.log10_lr_se) < 0.2
 
 
 @pytest.mark.parametrize("marks", [1, 2])
@@ -135,7 +161,7 @@ def test_a_lean_enters_both_the_marks_density_and_the_chance_of_being_in_view():
     named = dict(zip(RATES, rates, strict=True))
     result = sm.likelihood_ratio(fit, scene_print, mark, **named, count=200)
     expected = np.log10(over_all_pairings(mark, mark, seen) / other)
-    assert result.log10_lr == pytest.approx(expected, abs=1e-3)
+    assert result.log10_lr_at_count == pytest.approx(expected, abs=1e-3)
 
 
 def test_marks_that_the_suspects_shoe_cannot_have_left_give_zero():

@@ -11,6 +11,7 @@ from scipy.special import gammaln, logsumexp
 import shoemodel as sm
 from shoemodel.evidence.exact import match_event
 from shoemodel.evidence.exact.discs import disc_pieces
+from shoemodel.evidence.features import Features
 from tests.evidence import cases
 from tests.evidence.cases import (
     CELL_MM,
@@ -93,12 +94,11 @@ def test_hundreds_of_missing_marks_do_not_underflow():
 
 
 @pytest.mark.parametrize(("marks", "missing"), [(2, 0), (7, 0), (7, 2)])
-def test_duplicate_marks_each_need_an_accidental(marks, missing):
+def test_coinciding_discs_each_need_an_accidental(monkeypatch, marks, missing):
+    """The front door would merge them."""
+    monkeypatch.setattr(Features, "of", lambda points: Features.as_entered(len(points)))
     scene_print = sm.Print(EVERYWHERE, [(40.2, 70.7)] * marks)
-    with pytest.warns(sm.ShoemodelWarning, match="duplicates.*marks 1 and 2"):
-        result = sm.match_probability(
-            uniform_fit(), scene_print, sm.MatchRule(3, missing), count=25
-        )
+    result = sm.match_probability(uniform_fit(), scene_print, sm.MatchRule(3, missing), count=25)
     assert result.probability == pytest.approx(
         stats.binom.sf(marks - missing - 1, 25, DISC), 1e-5, 0
     )

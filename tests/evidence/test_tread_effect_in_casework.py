@@ -70,3 +70,21 @@ def test_the_ratio_conditions_on_the_suspects_accidentals(shared_error):
     tolerance = 0.05 if shared_error else 0.01
     assert without.log10_lr - shared.log10_lr == pytest.approx(2 * raised, abs=tolerance)
     assert shared.log10_without_tread_effect == without.log10_lr
+
+
+def test_the_ratios_interval_covers_the_effects_own_uncertainty():
+    """The uniform fit has no other uncertainty, so the ends are the ratios at those quantiles."""
+    rng, strengths = np.random.default_rng(0), np.linspace(0.2, 1.0, 41)
+    shoe = np.mgrid[20:81:20, 20:181:40].reshape(2, -1).T + rng.normal(0, 2, (20, 2))
+    scene_print = sm.Print(PRINT.contact, shoe[:10] + rng.normal(0, 0.2, (10, 2)))
+
+    def ratio(strengths):
+        effect = TreadEffect(strengths, np.full(len(strengths), LENGTH_MM / 300))
+        return sm.likelihood_ratio(replace(PLAIN, tread_effect=effect), scene_print, shoe)
+
+    found, weak, strong = map(ratio, (strengths, strengths[1:2], strengths[-2:-1]))
+    assert weak.log10_lr - strong.log10_lr > 1.5
+    # Each is 4 errors of a difference, and a step of the strengths.
+    tolerance = 4 * np.sqrt(2) * found.log10_lr_se + (weak.log10_lr - strong.log10_lr) / 38
+    assert found.log10_interval == pytest.approx((strong.log10_lr, weak.log10_lr), abs=tolerance)
+    assert tolerance < 0.5

@@ -79,6 +79,14 @@ def test_the_suspects_side_agrees_with_enumeration(monkeypatch, branches):
     assert abs(found.log10 - top + bottom) < 4 * np.linalg.norm([found.se, top_se, bottom_se]) < 0.2
 
 
+def test_a_feature_of_several_points_is_the_mean_over_its_places():
+    uncertain = uncertain_print(small_fit(), MARKS[:2], ROWS < 6)
+    found = uncertain.weigh(SUSPECT, 1, runs=12, features=np.array([0, 0, 0, 1]))
+    each = [uncertain.weigh(SUSPECT[[place, 3]], 2 + place, runs=12) for place in range(3)]
+    expected = np.log10(np.mean([10**one.log10 for one in each]))
+    assert abs(found.log10 - expected) < 4 * np.hypot(found.se, max(one.se for one in each)) < 0.2
+
+
 @pytest.mark.parametrize(
     ("fit", "count", "visible"),
     [(small_fit(), None, None), (cases.field_fit(), 15, ROWS < 10), (cases.leaning_fit(), 6, None)],
@@ -136,6 +144,10 @@ def test_a_large_ratio_is_capped_by_what_real_prints_support_and_a_small_one_is_
     low, high = true.log10_supported_range
     assert false.log10_supported == false.log10_lr < low < 0 < high == true.log10_supported < 3
     assert "extrapolation" in str(true) and true.likely_pairs == pytest.approx(12, abs=0.1)
+    assert true.figure == "220" and "about 220 times" in true.in_words
+    assert true.summary.startswith("220, ") and true.summary.endswith(f"{true.model_figure})")
+    assert str(true).startswith(f"Likelihood ratio: {true.summary}\n")
+    assert false.summary == false.figure == false.model_figure
 
 
 @pytest.mark.parametrize(
