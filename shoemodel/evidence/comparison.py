@@ -24,6 +24,7 @@ from shoemodel.inference.fit import Fit
 
 RatioKind = Literal["estimate", "lower-bound", "impossible"]
 _MARGIN_MM = 3.0  # how far from a mark its accidental is taken to reach, if no error is stated
+_MANY_MARKS = 150  # beyond which a run over the pairings takes seconds
 
 
 class Densities(NamedTuple):
@@ -116,11 +117,12 @@ class _WithUnknowns:
 
     def __init__(self, comparison: Comparison, effort: Effort) -> None:
         self._of, self._effort = comparison, effort
+        self._runs = 2 if effort.is_rough or len(comparison.scene.marks) > _MANY_MARKS else RUNS
         self._same: dict[Reading, tuple[UncertainPrint, Weighed]] = {}
         self._other: dict[tuple[tuple[int, ...], int | None], Average] = {}
 
     def densities(self, reading: Reading, count: int | None) -> Densities:
-        seed, runs = self._of.seed, 2 if self._effort.is_rough else RUNS
+        seed, runs = self._of.seed, self._runs
         if reading not in self._same:
             uncertain = self._uncertain(reading, None)
             shoe, features = reading.shoe(self._of.accidentals)
@@ -140,7 +142,7 @@ class _WithUnknowns:
         assert other is not None
         if self._of.fit.tread_effect is not None:
             other = other.varying_by(-uncertain.by_tread_effect(shoe, same))
-            same = uncertain.weigh(shoe, self._of.seed, hot_spots=False, features=features)
+            same = uncertain.weigh(shoe, self._of.seed, False, self._runs, features)
         return found._replace(other=other, log10_without_tread_effect=same.log10 - other.value)
 
     def _uncertain(self, reading: Reading, count: int | None) -> UncertainPrint:
