@@ -18,6 +18,7 @@ from shoemodel.evidence.importance.average import Effort
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.scene import as_fits
 from shoemodel.evidence.suspect import Suspect, suspects_accidentals
+from shoemodel.evidence.unknowns.variation import learnt
 from shoemodel.evidence.wording import merged_warnings
 from shoemodel.inference.fit import Fit
 
@@ -155,6 +156,7 @@ def _about_shoe_features(comparison: Comparison, found: Densities) -> list[str]:
     """Many real shoes have points that merge, so only what is odd or matters is warned of."""
     features, points = comparison.shoe_features, comparison.accidentals
     entered, lowest = found.log10_as_entered, found.log10_ratio
+    entered = entered and min(entered, learnt()["log10_supported"][1])
     matters = entered is not None and (lowest is None or entered - lowest > _NOTABLE_MERGE)
     odd = 3 * len(features) <= 2 * len(points) or len(np.unique(points, axis=0)) < len(points)
     if not (features.merged and (odd or matters)):
