@@ -1,11 +1,13 @@
-"""Finding files in any letter case, and replacing a folder whole."""
+"""Finding files in any letter case, and replacing a folder, or a set of files in one, whole."""
 
+import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from shoemodel.data.files.atomic import check_writable
 from shoemodel.errors import InputError
 
 _LITTER = {"thumbs.db", "desktop.ini", ".ds_store"}
@@ -49,6 +51,61 @@ def atomic_folder(target: Path) -> Iterator[Path]:
             old.rename(target)
         shutil.rmtree(new, ignore_errors=True)
         shutil.rmtree(old, ignore_errors=True)
+
+
+@contextmanager
+def atomic_files(folder: Path, names: Sequence[str]) -> Iterator[Path]:
+    """Yield an empty folder, whose files replace those in ``folder`` if the block succeeds.
+
+    ``names`` are the paths, within the folder, of all that such a run may write. One that the
+    block does not write is removed. Files of other names stay, so the folder may hold the inputs.
+
+    Every old file leaves before a new one comes, and the first name leaves first and comes last.
+    So even a killed process mixes no runs, and that file is never there without the others.
+    """
+    for name in names:
+        check_writable(folder / name)
+    absent = [path for path in (folder, *folder.parents) if not path.exists()]
+    work = folder / f".{secrets.token_hex(4)}.unfinished"
+    new, old = work / "new", work / "old"
+    try:
+        new.mkdir(parents=True)
+        yield new
+        written = sorted(path.relative_to(new) for path in new.rglob("*") if path.is_file())
+        for path in written:
+            check_writable(folder / path)
+            with (new / path).open("rb+") as file:
+                os.fsync(file.fileno())
+        own = list(dict.fromkeys([*map(Path, names), *written]))
+        moves = [(folder / path, old / path) for path in own if os.path.lexists(folder / path)]
+        moves += [(new / path, folder / path) for path in own[::-1] if path in written]
+        _move_all(moves)
+        shutil.rmtree(old, ignore_errors=True)
+    except OSError as error:
+        if error.filename and not Path(error.filename).is_relative_to(work):
+            raise
+        raise OSError(error.errno, error.strerror or str(error), str(folder)) from error
+    finally:
+        shutil.rmtree(new, ignore_errors=True)
+        # An old file that could not be put back is kept.
+        for empty in (*sorted(work.rglob("*"), reverse=True), work, *absent):
+            with suppress(OSError):
+                empty.rmdir()
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Make every move, or undo those that were made."""
+    begun = []
+    try:
+        for source, target in moves:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            begun.append((source, target))  # first, for an interrupt may follow the move at once
+            source.replace(target)
+    except BaseException:
+        for source, target in reversed(begun):
+            if not os.path.lexists(source):
+                target.replace(source)
+        raise
 
 
 def without_folders(note: str, files: Iterable[Path]) -> str:
