@@ -32,7 +32,7 @@ def test_a_run_replaces_all_of_its_own_files_and_no_others(tmp_path):
 def test_a_failed_write_names_the_folder_and_leaves_nothing(tmp_path):
     fill(tmp_path, OLD)
     for folder in (tmp_path, tmp_path / "not" / "yet"):
-        with pytest.raises(OSError, match="No space") as caught, atomic_files(folder, NAMES) as new:  # noqa: PT012
+        with pytest.raises(OSError, match="No space") as caught, atomic_files(folder, NAMES) as new:
             fill(new, NEW)
             raise OSError(errno.ENOSPC, "No space")
         assert caught.value.filename == str(folder)
