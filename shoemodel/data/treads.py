@@ -5,7 +5,6 @@ count as one: partners, which are the left and right of a pair, and a shoe that 
 """
 
 import os
-import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
@@ -15,6 +14,14 @@ import numpy as np
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.files.tables import read_table, write_table
 from shoemodel.data.frame import Points
+from shoemodel.data.group_labels import (
+    Spelling,
+    is_blank,
+    may_be_blank,
+    read_labels,
+    read_links,
+    same_label,
+)
 from shoemodel.display import Block, Displayed, Table, Title, data_frame
 from shoemodel.errors import InputError, listed, warn
 
@@ -25,8 +32,6 @@ _LABELS, _LINKS = ("tread", "group"), ("partner", "duplicate_of")
 _HEADER = ("shoe", *_LABELS, "duplicate_of")
 _MOST_SHOWN = 10
 _COLUMN_OF = {name: name for name in (*_LABELS, *_LINKS)} | {"duplicate of": "duplicate_of"}
-# As labels, these would make one group of all the shoes that have none.
-_BLANKS = {"na", "n/a", "#n/a", "nan", "none", "null", "-"}
 
 
 class Mates(NamedTuple):
@@ -122,26 +127,35 @@ def load_treads(path: PathLike) -> Treads:
     Args:
         path: A table with the column ``shoe`` and any of four more, whose cells may be blank.
             ``tread`` and ``group`` hold labels. ``partner`` and ``duplicate_of`` name another shoe,
-            which puts the two in one group.
+            which puts the two in one group. ``NA``, ``no``, ``?`` and the like are blanks, and a
+            label's letter case and spaces do not matter.
     """
+    return _from_table(path, ())
+
+
+def _from_table(path: PathLike, dataset: Sequence[str]) -> Treads:
     table = read_table(path, *(("shoe", header) for header in _COLUMN_OF))
-    names = table.texts("shoe")
+    names = list(map(Spelling(dataset), table.texts("shoe")))
     if unused := [x for x, cells in table.other_columns("shoe", *_COLUMN_OF).items() if any(cells)]:
         warn(
             f"{table.path}: these columns play no part: {listed(unused)}. Those that do are shoe, "
             f"{', '.join((*_LABELS, *_LINKS))}."
         )
-    known = set(names)
+    spelling = Spelling([*names, *dataset])
     columns: dict[str, dict[str, str]] = {name: {} for name in (*_LABELS, *_LINKS)}
     for header in filter(table.has, _COLUMN_OF):
         column, texts = _COLUMN_OF[header], table.texts(header, required=False)
         for row, (name, text) in enumerate(zip(names, texts, strict=True)):
-            text = text if text in known else _tidied(text, column)
-            if text and (first := columns[column].setdefault(name, text)) != text:
+            if text not in spelling.names and is_blank(text):
+                continue
+            if not same_label(first := columns[column].setdefault(name, text), text):
                 raise InputError(
                     f"{table.place(row)}: shoe {name} has the {column} {text!r}, but an earlier "
                     f"row gives it {first!r}. Keep one of the two."
                 )
+    source, count = str(table.path), len(set(names))
+    columns |= {name: read_labels(columns[name], name, source, count) for name in _LABELS}
+    columns |= {name: read_links(columns[name], name, source, count, spelling) for name in _LINKS}
     links = [link for column in _LINKS for link in columns[column].items()]
     shoes = tuple(dict.fromkeys([*names, *(other for _, other in links)]))
     group = joined(shoes, [*members_of(columns["group"]), *links])
@@ -154,9 +168,9 @@ def as_treads(given: Groups | None, names: Sequence[str], what: str = "groups") 
         return Treads(tuple(names), {}, {}, {})
     source = os.fspath(given) if isinstance(given, str | os.PathLike) else what
     if isinstance(given, str | os.PathLike):
-        given = load_treads(given)
+        given = _from_table(given, names)
     elif not isinstance(given, Treads):
-        given = _from_python(given, what)
+        given = _from_python(given, names, what)
     present = set(names)
     if absent := [name for name in given.shoes if name not in present]:
         if len(absent) == len(given.shoes):
@@ -198,24 +212,20 @@ def joined(names: Sequence[str], links: Iterable[Sequence[str]]) -> dict[str, st
     return {name: first.setdefault(sets[name], name) for name in linked}
 
 
-def _tidied(text: str, column: str) -> str:
-    """Undo what data frames do to a column with blanks: NA for those, and 12.0 for 12."""
-    if text.casefold() in _BLANKS:
-        return ""
-    return re.sub(r"^(\d+)\.0$", r"\1", text) if column in _LINKS else text
-
-
-def _from_python(given: object, what: str) -> Treads:
+def _from_python(given: object, dataset: Sequence[str], what: str) -> Treads:
+    spelling = Spelling(dataset)
     if isinstance(given, Mapping):
-        # NaN is how a data frame says blank, and it does not equal itself.
-        labels = {str(name): str(x) for name, x in given.items() if x == x and x not in (None, "")}
-        return Treads(tuple(map(str, given)), {}, labels, {})
+        cells = {spelling(str(name)): str(label) for name, label in given.items()}
+        column = "tread" if what == "treads" else "group"
+        return Treads(tuple(cells), {}, read_labels(cells, column, what, len(cells)), {})
     lists: list = list(given) if isinstance(given, Iterable) else [given]
     if any(isinstance(one, str) or not isinstance(one, Iterable) for one in lists):
         raise InputError(
             f"{what}: give what find_treads returns, the path of a table, a dict from each shoe's "
             "name to a label, or lists of names such as [('1', '2'), ('7', '8')]."
         )
-    links = [list(map(str, one)) for one in lists]
+    links = [[spelling(str(name)) for name in one] for one in lists]
+    # Rows of a data frame, in which some shoes have no partner.
+    links = [[x for x in link if x in spelling.names or not may_be_blank(x)] for link in links]
     shoes = tuple(dict.fromkeys(name for link in links for name in link))
     return Treads(shoes, {}, joined(shoes, links), {})

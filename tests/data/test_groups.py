@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import shoemodel as sm
@@ -124,3 +125,68 @@ def test_a_comparisons_error_counts_a_group_once():
         for fold in range(3)
     ]
     assert result.difference(*models[::-1]).se == pytest.approx(np.std(gaps, ddof=1) / 12**0.5)
+
+
+PAIRS = [["1", "2"], ["3", "4"]]
+NAMES = [str(n) for n in range(1, 41)]
+
+
+def column_of(tmp_path, header, cells, names=NAMES):
+    rows = "".join(f"{name},{cell}\n" for name, cell in zip(names, cells, strict=True))
+    (tmp_path / "t.csv").write_text(f"shoe,{header}\n{rows}")
+    return tmp_path / "t.csv"
+
+
+@pytest.mark.filterwarnings("ignore:.*taken to mean that they have none")
+@pytest.mark.parametrize(
+    "none", [0, 0.0, -1, 999, False, "FALSE", "no", "N", "x", "?", "--", "No partner", pd.NA, None]
+)
+def test_a_word_for_none_joins_no_shoes(tmp_path, none):
+    labels, partners = [1, 1, 2, 2] + [none] * 36, [2, 1, 4, 3] + [none] * 36
+    for given in (dict(zip(NAMES, labels, strict=True)), zip(NAMES, partners, strict=True)):
+        assert members_of(as_treads(given, NAMES).group) == PAIRS
+    for header, cells in {"group": labels, "partner": partners, "duplicate_of": partners}.items():
+        assert members_of(sm.load_treads(column_of(tmp_path, header, cells)).group) == PAIRS
+    assert members_of(sm.load_treads(column_of(tmp_path, "tread", labels)).tread) == PAIRS
+
+
+def test_a_label_that_may_mean_none_is_judged_by_its_share(tmp_path, recwarn):
+    from_zero = {name: index // 2 for index, name in enumerate(NAMES)}
+    assert len(members_of(as_treads(from_zero, NAMES).group)) == 20
+    (tmp_path / "one.csv").write_text("shoe,partner\n1,0\n")
+    assert members_of(as_treads(tmp_path / "one.csv", ["0", "1"]).group) == [["1", "0"]]
+    assert not recwarn
+    with pytest.warns(sm.ShoemodelWarning, match="'0' is given for 36 of 40 .* have none"):
+        as_treads(column_of(tmp_path, "group", [1, 1, 2, 2] + [0] * 36), NAMES)
+    with pytest.warns(sm.ShoemodelWarning, match="'lone' is given for 8 of 40 .* belong together"):
+        as_treads(column_of(tmp_path, "group", [n // 2 for n in range(32)] + ["lone"] * 8), NAMES)
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "cause"),
+    [
+        ("group", [n // 2 for n in range(2, 38)] + [0] * 4, "'0' is given for 4 of 40"),
+        ("group", [1, 1] + ["ohne"] * 38, "'ohne' is given for 38 of 40"),
+        ("partner", [1, 0] + ["geen"] * 38, "'geen' is given for 38 of 40"),
+        ("partner", [0, 2, 1] + [0] * 37, "'0' is given for 38 of 40"),
+        ("partner", ["yes"] * 4 + ["no"] * 36, "does not say which belong together"),
+    ],
+)
+def test_a_label_that_cannot_be_judged_is_refused(tmp_path, header, cells, cause):
+    with pytest.raises(sm.InputError, match=cause):
+        sm.load_treads(column_of(tmp_path, header, cells, map(str, range(40))))
+
+
+def test_letter_case_and_spaces_split_no_group(tmp_path):
+    names, labels = ["a1", "a2", "b1", "b2"], ["Pair A", "pair  a", "PairB ", "pair b"]
+    pairs, shouted = [names[:2], names[2:]], [name.upper() for name in names]
+    with pytest.warns(sm.ShoemodelWarning, match="'pair b' as 'PairB"):
+        for given in (
+            dict(zip(shouted, labels, strict=True)),
+            column_of(tmp_path, "group", labels, shouted),
+        ):
+            assert members_of(as_treads(given, names).group) == pairs
+        treads = sm.load_treads(column_of(tmp_path, "tread", labels, names))
+    assert members_of(treads.tread) == pairs
+    table = column_of(tmp_path, "partner", ["A2", "", "", "B1"], names)
+    assert members_of(sm.load_treads(table).group) == pairs
