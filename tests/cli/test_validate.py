@@ -7,6 +7,7 @@ import pytest
 
 import shoemodel as sm
 from shoemodel.cli.main import main
+from shoemodel.evaluation.checks.reprints import Difference
 from tests.evidence.cases import uniform_fit
 from tests.fits import CONVERGED
 from tests.shared_fields import shoes_of_treads
@@ -80,6 +81,7 @@ def test_second_prints_meet_their_own_shoe_and_its_mates(fitted, capsys, monkeyp
     )
     monkeypatch.setattr("shoemodel.evaluation.validate.validation.SHIPPED", ["one"])
     marks = sm.load_shoes("shoes")["1-0"].accidentals[:10]
+    marks = marks + np.random.default_rng(0).normal(0, 0.2, marks.shape)
     Path("again.csv").write_text("shoe,x,y\n" + "".join(f"1-0,{x},{y}\n" for x, y in marks))
     result, out, _ = run(capsys, "--reprints again.csv --models uniform")
     found = result["second_prints"]
@@ -108,6 +110,17 @@ def test_bad_second_prints_are_refused_before_any_fit(fitted, capsys, rows, caus
     Path("again.csv").write_text(f"shoe,x,y\n{rows}\n")
     assert main(f"{COMMAND} --reprints again.csv".split()) == 2
     assert cause in capsys.readouterr().err and not fitted
+
+
+@pytest.mark.parametrize(("rows", "decimals"), [(slice(None), 9), (slice(9, 0, -2), 1), ([3], 4)])
+def test_a_copy_of_the_first_print_is_refused_before_any_fit(fitted, capsys, rows, decimals):
+    shoe = sm.load_shoes("shoes")["1-0"]
+    marks = shoe.accidentals[rows].round(decimals)
+    Path("again.csv").write_text("shoe,x,y\n" + "".join(f"1-0,{x},{y}\n" for x, y in marks))
+    assert main(f"{COMMAND} --reprints again.csv".split()) == 2
+    assert "a copy of the first print's rows" in capsys.readouterr().err and not fitted
+    with pytest.raises(sm.InputError, match="a copy of the first print's rows"):
+        Difference.between(uniform_fit(), shoe, marks)
 
 
 @pytest.mark.parametrize(

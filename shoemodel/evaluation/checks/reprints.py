@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import isotonic_regression
+from scipy.spatial import KDTree
 from scipy.special import logit
 
 from shoemodel.core.intensity import TYPICAL_COUNT
 from shoemodel.data.frame import Points
 from shoemodel.data.shoes import Print, Shoe
+from shoemodel.errors import InputError
 from shoemodel.evidence.assumptions import Assumptions
 from shoemodel.evidence.scene import Scene
 from shoemodel.evidence.unknowns.ratio import UncertainPrint
@@ -19,6 +21,25 @@ from shoemodel.inference.fit import Fit
 
 # Wide enough that each pair speaks for itself, and so no pair's figures rest on another's.
 VAGUE = PrintVariation((3.0,) * 6 + (1.5, 1.5), (np.log(0.5), 0.6), (0, 1.5), (np.log(30), 1.5), 0)
+
+# Cells on each axis: what rounding to one decimal and to two can do. Of the 2,302 marks on JESA's
+# second prints, 6 lie within the first of an accidental on the first print, and none within the
+# second.
+_ROUNDED, _EXACT = 0.0501, 0.00501
+
+
+def check_not_copied(shoe: Shoe, marks: Points) -> None:
+    """Refuse a second print whose marks are the first's: it would agree better than any can."""
+    if not len(shoe.accidentals) or not len(marks):
+        return
+    gaps = KDTree(shoe.accidentals).query(marks, p=np.inf)[0]
+    rounded, exact = (int((gaps <= limit).sum()) for limit in (_ROUNDED, _EXACT))
+    if exact >= min(3, len(marks)) or rounded >= max(3, len(marks) / 2):
+        raise InputError(
+            f"The second print of shoe {shoe.name}: {rounded:,} of its {len(marks):,} marks are at "
+            "the very places of the shoe's accidentals, so they are a copy of the first print's "
+            "rows. Give --reprints the marks of another print, found without sight of the first."
+        )
 
 
 class Difference(NamedTuple):
@@ -32,6 +53,7 @@ class Difference(NamedTuple):
 
     @classmethod
     def between(cls, fit: Fit, shoe: Shoe, marks: Points, seed: int = 0) -> "Difference":
+        check_not_copied(shoe, marks)
         scene = Scene.of(fit, Print(shoe.contact, marks), 0.0)
         weighed = UncertainPrint(fit, scene, Assumptions(variation=VAGUE)).weigh(
             shoe.accidentals, seed, runs=4

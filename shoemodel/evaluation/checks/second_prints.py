@@ -11,7 +11,7 @@ from shoemodel.data.frame import Points
 from shoemodel.data.shoes import Print, Shoes
 from shoemodel.data.treads import Mates
 from shoemodel.errors import InputError
-from shoemodel.evaluation.checks.reprints import Performance
+from shoemodel.evaluation.checks.reprints import Performance, check_not_copied
 from shoemodel.evidence.assumptions import Assumptions
 from shoemodel.evidence.importance.average import Effort
 from shoemodel.evidence.scene import Scene, check_contact, check_marks
@@ -109,6 +109,7 @@ def log10_ratios(
 def check_second_prints(fits: Sequence[Fit], shoes: Shoes, prints: Mapping[str, Points]) -> None:
     for name, marks in prints.items():
         second_print = Print(shoes[name].contact, marks)
+        check_not_copied(shoes[name], second_print.marks)
         try:
             for fit in fits:
                 check_contact(fit, second_print)
@@ -127,6 +128,7 @@ def weigh_second_prints(
     progress: bool,
 ) -> dict[str, Any]:
     """The figures of each of ``SELECTIONS``, with no rate stated."""
+    check_second_prints(fits, shoes, prints)
     others = {
         name: [pair.carry(shoes[pair.other].accidentals) for pair in mates if pair.shoe == name]
         for name in prints
