@@ -8,6 +8,8 @@ from scipy import ndimage
 
 from shoemodel import InputError
 from shoemodel.scans.marks.painted import is_picture, read_painted
+from shoemodel.scans.marks.read import read_marks
+from shoemodel.scans.options import checked
 
 RED, BLUE = (255, 0, 0), (20, 60, 230)
 DOTS = np.array([[60.5, 40.5], [120.2, 75.0], [70.0, 130.7], [150.5, 170.3]])
@@ -100,6 +102,39 @@ def test_colours_are_labels_and_one_paint_has_one_name(read):
     copy = paint(paint(dots=DOTS[:1], colour=(255, 55, 0)), DOTS[1:2], (255, 70, 0))
     labels = [mark.label for mark in read(paint(copy, DOTS[2:], BLUE)).marks]
     assert labels == ["red", "red", "blue", "blue"]
+
+
+LANDMARKS = np.array([[30.0, 90], [110, 130], [170, 40]])
+
+
+@pytest.mark.parametrize("suffix", ["png", "jpg"])
+@pytest.mark.parametrize(
+    ("first", "second", "names"),
+    [
+        (RED, (255, 150, 170), ("red", "pink")),
+        (RED, (128, 0, 0), ("red", "dark-red")),
+        ((0, 0, 255), (0, 150, 255), ("blue", "light-blue")),
+    ],
+)
+def test_two_paints_of_one_hue_are_asked_about(read, tmp_path, suffix, first, second, names):
+    read(paint(paint(colour=first), LANDMARKS, second), suffix=suffix, quality=85)
+
+    def chosen(label=None):
+        options = checked(foot="left", label=label)
+        return read_marks(tmp_path / f"copy.{suffix}", tmp_path / "scan.tif", ["scan.tif"], options)
+
+    with pytest.raises(InputError, match=f"'{names[1]}' .3 rows.*--label"):
+        chosen()
+    check(chosen(names[0]), names[0], within=0.8)
+    assert len(chosen(names[1]).marks) == 3
+
+
+@pytest.mark.parametrize(("suffix", "small"), [("png", 1.5), ("jpg", 3)])
+@pytest.mark.parametrize("opacity", [1, 0.5])
+def test_one_paint_is_one_whatever_its_ground_and_size(read, suffix, small, opacity):
+    scan = (RGB * [1, 0.93, 0.75]).astype("u1")
+    copy = paint(paint(scan, opacity=opacity), LANDMARKS, radius=small, opacity=opacity)
+    assert [m.label for m in read(copy, scan, suffix, quality=80).marks] == ["red"] * 7
 
 
 def test_dots_that_nearly_touch_are_two(read):

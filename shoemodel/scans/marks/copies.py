@@ -15,12 +15,12 @@ from shoemodel.scans.colour import chroma
 from shoemodel.scans.formats import Colours, Picture, Window
 
 BLEED = 16  # pixels: a JPEG's block of colour, through which a dot's colour may spread
+LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # the tone that a JPEG keeps sharp
 
 _TILE = 512  # pixels compared at a time
 _CELL = 8  # pixels a side of the map of changes
 _SAMPLE = 12_000  # pixels
 _KNOTS = np.linspace(0, 1, 17)  # of the tone curve
-_LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # the tone that a JPEG keeps sharp
 _CHECK_SIDE = 1000  # pixels
 _LEAST_COLOUR, _LEAST_LOSSY_COLOUR = 0.015, 0.035  # pure red has 0.82
 _LEAST_TONE, _LEAST_LOSSY_TONE = 0.06, 0.1
@@ -79,7 +79,7 @@ class Copy:
         painted, bare = self._pair(window)
         change = chroma(painted - bare)
         in_colour = _norm(change) / self.least
-        tone, bare_tone = painted @ _LUMA, bare @ _LUMA
+        tone, bare_tone = painted @ LUMA, bare @ LUMA
         in_tone = np.abs(tone - bare_tone) > (_LEAST_LOSSY_TONE if self.lossy else _LEAST_TONE)
         if self.lossy and in_tone.any():  # compression and sharpening move tones at edges
             near = ndimage.minimum_filter(bare_tone, 3), ndimage.maximum_filter(bare_tone, 3)

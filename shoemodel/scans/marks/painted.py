@@ -10,9 +10,10 @@ from scipy.spatial import KDTree
 
 from shoemodel.data.limits import MAX_MARKS
 from shoemodel.errors import InputError, listed
-from shoemodel.scans.formats import format_of, read_picture
+from shoemodel.scans.formats import Picture, format_of, read_picture
 from shoemodel.scans.marks.copies import Copy, lay_over, pixels_of
 from shoemodel.scans.marks.drawn import Drawn, Mark
+from shoemodel.scans.marks.paints import paint_names
 from shoemodel.scans.marks.spots import MIXED, Spot, find_spots
 
 _GREY = "black, white or grey"
@@ -38,13 +39,15 @@ def is_picture(head: bytes) -> bool:
     return format_of(head) is not None
 
 
-def read_painted(path: Path, scan: Path, labels: Sequence[str] | None = None) -> Drawn:
+def read_painted(
+    path: Path, scan: Path, labels: Sequence[str] | None = None, picture: Picture | None = None
+) -> Drawn:
     """One mark for each dot or ring, from the top down, labelled with its colour.
 
     Paint that is not plainly a mark is refused, unless ``labels`` leaves out its colour. Every
     colour that holds only marks is returned, for the caller to choose among.
     """
-    original = read_picture(scan)
+    original = picture or read_picture(scan)
     copy = lay_over(path, read_picture(path), scan, original)
     spots = sorted(_spots(path, copy), key=lambda spot: (spot.y, spot.x))
     coloured = [spot for spot in spots if spot.hue is not None]
@@ -62,7 +65,18 @@ def read_painted(path: Path, scan: Path, labels: Sequence[str] | None = None) ->
         replace(s, doubt="cannot be read as a mark") for s in spots if s.hue is None
     ]
 
-    notes = _settle_doubts(path, by_colour, labels)
+    marks: list[Mark] = []
+    hue_of: dict[str, str] = {}
+    for hue, own in by_colour.items():
+        if own and not any(s.doubt for s in own):
+            names = paint_names(hue, [s.sample for s in own if s.sample], copy.lossy)
+            hue_of |= dict.fromkeys(names, hue)
+            marks += [
+                Mark(s.x, s.y, f"{path}, {name} paint at {_at(s)}", name, s.width * s.is_ring)
+                for s, name in zip(own, names, strict=True)
+            ]
+    chosen = (label.strip().casefold().removeprefix("label=") for label in labels or ())
+    notes = _settle_doubts(path, by_colour, {hue_of.get(label, label) for label in chosen})
     if copy.scan is None:
         notes.append(
             f"{path}: holds paint alone, so only its size shows that it was made on {scan}. Check "
@@ -73,12 +87,6 @@ def read_painted(path: Path, scan: Path, labels: Sequence[str] | None = None) ->
             f"{path}: saving has blurred or changed the scan's own colours, which could hide a "
             "faint dot. Count the marks in overlay.png, or save the copy as PNG or TIFF."
         )
-    marks = [
-        Mark(s.x, s.y, f"{path}, {name} paint at {_at(s)}", name, s.width if s.is_ring else 0.0)
-        for name, own in by_colour.items()
-        if not any(s.doubt for s in own)
-        for s in own
-    ]
     marks.sort(key=lambda mark: (mark.y, mark.x))
     # A layer that fits the scan both turned and unturned does not show which it was made on.
     settled = copy.scan is not None or original.orientation not in (2, 3, 4)
@@ -148,11 +156,8 @@ def _vetted(spots: list[Spot], side: int) -> list[Spot]:
     return vetted
 
 
-def _settle_doubts(
-    path: Path, by_colour: dict[str, list[Spot]], labels: Sequence[str] | None
-) -> list[str]:
+def _settle_doubts(path: Path, by_colour: dict[str, list[Spot]], chosen: set[str]) -> list[str]:
     """Refuse doubtful paint in a colour that is wanted, and note that in any other."""
-    chosen = {label.strip().casefold() for label in labels or ()}
     doubtful = {name: [s for s in own if s.doubt] for name, own in by_colour.items()}
     clean = [name for name, own in by_colour.items() if own and not doubtful[name]]
     notes = []

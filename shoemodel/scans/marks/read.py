@@ -11,6 +11,7 @@ from shoemodel.data.files.marks.mark import chosen
 from shoemodel.data.files.text import decode, read_bytes
 from shoemodel.data.files.workbooks import is_workbook
 from shoemodel.errors import InputError
+from shoemodel.scans.formats import Picture
 from shoemodel.scans.marks.archives import unpack
 from shoemodel.scans.marks.documents import read_labelme, read_xml
 from shoemodel.scans.marks.drawn import Drawn, lower_keys
@@ -23,10 +24,15 @@ from shoemodel.scans.options import Options
 _LARGEST_FILE = 1_000_000_000  # labelme puts the whole image in its file
 
 
-def read_marks(path: Path, scan: Path, wanted: Sequence[str], options: Options) -> Drawn:
-    """The marks of ``scan``, which a file of several scans' marks calls by a ``wanted`` name."""
+def read_marks(
+    path: Path, scan: Path, wanted: Sequence[str], options: Options, picture: Picture | None = None
+) -> Drawn:
+    """The marks of ``scan``, which a file of several scans' marks calls by a ``wanted`` name.
+
+    ``picture`` is the scan if it is decoded already, which a painted copy needs.
+    """
     choice = Choice(path, options.label, wanted)
-    if drawn := _read_painted(path, scan, options) or _read_drawing(path, choice):
+    if drawn := _read_painted(path, scan, options, picture) or _read_drawing(path, choice):
         drawn = replace(drawn, marks=chosen(drawn.marks, choice))
     else:
         drawn = read_mark_table(choice, options.marks_columns, options.y_up)
@@ -42,11 +48,14 @@ def read_marks(path: Path, scan: Path, wanted: Sequence[str], options: Options) 
     return replace(drawn, notes=notes)
 
 
-def _read_painted(path: Path, scan: Path, options: Options) -> Drawn | None:
+def _read_painted(
+    path: Path, scan: Path, options: Options, picture: Picture | None
+) -> Drawn | None:
     if not path.is_file():  # a pipe cannot be read twice
         return None
     with path.open("rb") as file:
-        return read_painted(path, scan, options.label) if is_picture(file.read(64)) else None
+        head = file.read(64)
+    return read_painted(path, scan, options.label, picture) if is_picture(head) else None
 
 
 def _read_drawing(path: Path, choice: Choice) -> Drawn | None:

@@ -21,6 +21,15 @@ _LEAST_SATURATION = 0.12
 _AROUND = np.ones((3, 3), bool)
 
 
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A spot's colour where its paint is fullest, and that of the ground there."""
+
+    seen: np.ndarray
+    ground: np.ndarray
+    thickness: float  # pixels across a dot, or across a ring's line
+
+
 @dataclass(frozen=True)
 class Spot:
     x: float
@@ -30,6 +39,7 @@ class Spot:
     oblong: float  # its length over its breadth
     is_ring: bool = False
     doubt: str | None = None
+    sample: Sample | None = None  # of a dot or ring
 
 
 def find_spots(changes: Changes, pieces: np.ndarray, lossy: bool) -> list[Spot]:
@@ -113,7 +123,8 @@ def _shapes(cover: np.ndarray, painted: np.ndarray, bare: np.ndarray, lossy: boo
         good = good and cover[here][shape].max() > 0.7  # else it is joined to stronger paint
         doubt = MIXED if _is_mixed(seen - ground, ground) else None if good else _NOT_A_DOT
         x, y = spot.x + here[1].start, spot.y + here[0].start
-        spots.append(replace(spot, x=x, y=y, is_ring=is_ring, doubt=doubt))
+        sample = _sample(shape, cover[here][shape], seen, ground)
+        spots.append(replace(spot, x=x, y=y, is_ring=is_ring, doubt=doubt, sample=sample))
 
     # Fainter paint that reaches beyond a soft edge is something else, joined on.
     reach = max(spot.width for spot in spots) / 2 + (4 if lossy else 1)
@@ -123,6 +134,14 @@ def _shapes(cover: np.ndarray, painted: np.ndarray, bare: np.ndarray, lossy: boo
     if beyond.any():
         spots.append(_spot(beyond, _hue(painted[beyond], bare[beyond]), _NOT_A_DOT))
     return spots
+
+
+def _sample(shape: Mask, cover: np.ndarray, seen: np.ndarray, ground: np.ndarray) -> Sample:
+    full = cover >= 0.8 * np.quantile(cover, 0.95)
+    depth = ndimage.distance_transform_edt(np.pad(shape, 1))[1:-1, 1:-1][shape]
+    # The mean depth is a quarter of a line's thickness, and a sixth of a dot's, plus half a pixel.
+    thickness = max(1.0, 5 * (float(depth.mean()) - 0.5) - 1)
+    return Sample(seen[full].mean(axis=0), ground[full].mean(axis=0), thickness)
 
 
 def _is_round(shape: Mask, most_oblong: float, least_fill: float) -> bool:
