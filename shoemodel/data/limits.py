@@ -10,3 +10,4 @@ MAX_TABLE_BYTES = 100_000_000  # after decompression
 MAX_GRID_CELLS = 4_000_000  # in one grid image
 MAX_DATASET_CELLS = 1_000_000_000  # in all of a dataset's images
 MAX_IMAGE_BYTES = 50_000_000  # one grid image's file
+MAX_METADATA_BYTES = 200_000_000  # a PNG's text, or its colour profile, once decompressed

@@ -9,12 +9,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import tifffile
 from numpy.typing import NDArray
 from PIL import Image
 
+from shoemodel.data.files.decoding import decoded
 from shoemodel.errors import InputError, warn
 from shoemodel.scans.resolution import Resolution, from_pillow, from_tiff
 
@@ -182,14 +184,19 @@ def _orientation(tag: object) -> int:
 def _decode_with_pillow(path: Path, kind: str, head: bytes) -> Picture:
     if kind == "PSD" and (head[5] != 1 or head[23] > 8):
         raise _unreadable(path, "a Photoshop file of over 8 bits or in the large format")
-    # Not Image.open, whose own limit on pixels is below a boot at 1200 ppi.
-    with path.open("rb") as stream, Image.OPEN[kind][0](stream, str(path)) as file:
+
+    def opener(stream: IO[bytes]) -> Image.Image:
+        # Not Image.open, whose own limit on pixels is below a boot at 1200 ppi.
+        return Image.OPEN[kind][0](stream, "")
+
+    def check(file: Image.Image) -> None:
         _check_size(path, *file.size, 4)
         if kind == "PSD":
             _open_photoshop(path, file, channels=head[13])
         elif kind != "JPEG" and getattr(file, "is_animated", False):  # a JPEG's are previews
             warn(f"{path}: has several frames, and only the first was read.")
-        file.load()
+
+    with path.open("rb") as stream, decoded(stream, path, opener, check) as file:
         # Photoshop lays its merged picture on white, and a fourth channel may be a selection.
         clear = file.has_transparency_data and kind != "PSD"
         deep = file.mode.startswith(("I", "F"))

@@ -1,5 +1,6 @@
 """Which picture of a file is read, what its tags mean, and how its colours become grey."""
 
+import io
 import struct
 import zlib
 
@@ -10,6 +11,8 @@ from PIL import Image, PngImagePlugin
 
 import shoemodel as sm
 from shoemodel import InputError, ShoemodelWarning
+from shoemodel.data.files.images import read_mask
+from shoemodel.scans.formats import read_picture
 from shoemodel.scans.image import read_scan
 from shoemodel.scans.length import measure
 from shoemodel.scans.options import checked
@@ -214,3 +217,78 @@ def test_equally_bright_colours_in_any_kind_of_tiff(tmp_path, scan, mode):
     picture = Image.fromarray(coloured(scan, (130, 50, 70), (50, 130, 70)).astype("u1"))
     (picture.quantize() if mode == "P" else picture.convert(mode)).save(tmp_path / "scan.tif")
     assert correlation(read_scan(tmp_path / "scan.tif").grey, np.asarray(scan.picture)) > 0.98
+
+
+def encoded(kind, **saving):
+    noise = np.random.default_rng(0).integers(0, 40, (*GREY.shape, 3))
+    picture = Image.fromarray((GREY[..., None] // 128 * 200 + noise).astype("u1"))
+    picture.save(content := io.BytesIO(), kind, **saving)
+    return content.getvalue()
+
+
+@pytest.fixture(params=[lambda path: read_picture(path).pixels, lambda path: read_mask(path, None)])
+def decode(request, tmp_path):
+    """As a scan, and as a grid image."""
+
+    def decode(content):
+        (tmp_path / "picture").write_bytes(content)
+        return request.param(tmp_path / "picture")
+
+    return decode
+
+
+def test_large_metadata_in_a_png(decode, monkeypatch):
+    text, limit = PngImagePlugin.PngInfo(), PngImagePlugin.MAX_TEXT_CHUNK
+    text.add_itxt("XML:com.adobe.xmp", "<li>id</li>" * 150_000, zip=True)
+    for content in (encoded("PNG", pnginfo=text), encoded("PNG", icc_profile=bytes(1_500_000))):
+        np.testing.assert_array_equal(decode(content), decode(encoded("PNG")))
+    monkeypatch.setattr("shoemodel.data.files.decoding.MAX_METADATA_BYTES", 10**6 + 1)
+    with pytest.raises(InputError, match="profile passes the limit of 1 MB"):
+        decode(content)
+    assert limit == PngImagePlugin.MAX_TEXT_CHUNK
+
+
+@pytest.mark.parametrize("dpi", [{}, {"dpi": (300, 300)}])
+def test_what_is_only_named_exif_hides_neither_the_picture_nor_its_orientation(decode, dpi):
+    odd = b"Exif\0\0http://ns.adobe.com/xap/1.0/\0<x/>"
+    segment = b"\xff\xe1" + struct.pack(">H", len(odd) + 2) + odd
+    upright, turned = encoded("JPEG", **dpi), encoded("JPEG", exif=exif({274: 3}), **dpi)
+    np.testing.assert_array_equal(decode(upright[:20] + segment + upright[20:]), decode(upright))
+    found = decode(turned[:20] + segment + turned[20:])
+    np.testing.assert_array_equal(found, decode(upright)[::-1, ::-1])
+    np.testing.assert_array_equal(decode(encoded("PNG", exif=odd)), decode(encoded("PNG")))
+
+
+def test_exif_that_breaks_off_draws_a_warning(decode):
+    with pytest.warns(ShoemodelWarning, match="EXIF tags cannot be read"):
+        found = decode(encoded("PNG", exif=b"Exif\0\0II*\0\x08"))
+    np.testing.assert_array_equal(found, decode(encoded("PNG")))
+
+
+VIDEO = b"\0\0\0\x18ftypmp42" + bytes(range(200)) * 40 + np.random.default_rng(0).bytes(9000)
+CODINGS = [{}, {"progressive": True}, {"optimize": True, "restart_marker_rows": 1}]
+
+
+@pytest.mark.parametrize("coding", CODINGS)
+@pytest.mark.parametrize("after", [b"", VIDEO, bytes(9000)], ids=["nothing", "video", "zeros"])
+def test_a_jpeg_may_lack_its_end_marker_but_no_picture_data(decode, coding, after):
+    content = encoded("JPEG", **coding)
+    whole = decode(content + after)
+    with pytest.warns(ShoemodelWarning, match="no end marker"):
+        np.testing.assert_array_equal(decode(content[:-2] + after), whole)
+    last_restart = max(content.rfind(bytes([0xFF, 0xD0 + n])) for n in range(8))
+    for cut in (len(content) // 2, content.rfind(b"\xff\xda"), max(last_restart, 900), -200):
+        with pytest.raises(InputError, match="cut short"):
+            decode(content[:cut] + after)
+
+
+@pytest.mark.parametrize("coding", CODINGS)
+def test_an_end_marker_does_not_make_a_cut_jpeg_whole(decode, coding):
+    content = encoded("JPEG", **coding)
+    with pytest.raises(InputError, match="cut short"):
+        decode(content[: len(content) // 3] + b"\xff\xd9")
+
+
+def test_a_grey_corner_is_not_missing_data(tmp_path):
+    Image.fromarray(np.pad(GREY, (0, 16), constant_values=128)).save(tmp_path / "scan.jpg")
+    assert read_picture(tmp_path / "scan.jpg").pixels[-1, -1, 0] == 128

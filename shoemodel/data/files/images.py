@@ -2,11 +2,13 @@
 
 import io
 import warnings
+from functools import partial
 
 import numpy as np
 from PIL import Image, ImageOps
 
 from shoemodel.data.files.atomic import PathLike, atomic_file
+from shoemodel.data.files.decoding import decoded
 from shoemodel.data.files.text import read_bytes
 from shoemodel.data.frame import SHAPE, Mask
 from shoemodel.data.limits import MAX_GRID_CELLS, MAX_IMAGE_BYTES
@@ -20,11 +22,12 @@ _ORIENTATION_TAG = 274
 def read_mask(path: PathLike, shape: tuple[int, ...] | None = SHAPE) -> Mask:
     """An image's dark cells, with row 0 at the heel. ``shape`` is ``(rows, columns)``, or any."""
     content = read_bytes(path, MAX_IMAGE_BYTES)
+    opener = partial(Image.open, formats=_FORMATS)
+    check = partial(_check_size, shape=shape, path=path)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Pillow's own size warning; ours is stricter
-            with Image.open(io.BytesIO(content), formats=_FORMATS) as image:
-                _check_size(image, shape, path)
+            warnings.filterwarnings("ignore", module="PIL")  # its size warning; ours is stricter
+            with decoded(io.BytesIO(content), path, opener, check) as image:
                 upright = _upright(image, path)
                 _check_size(upright, shape, path, exactly=True)
                 levels, white = _grey_levels(upright)
