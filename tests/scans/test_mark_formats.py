@@ -1,5 +1,6 @@
 """Boxes, and the files of ImageJ, Cell Counter, QuPath and CVAT."""
 
+import base64
 import io
 import json
 import zipfile
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 from roifile import ROI_OPTIONS, ROI_SUBTYPE, ROI_TYPE, ImagejRoi
 
 from shoemodel import InputError
@@ -203,3 +205,80 @@ def test_bad_files_are_refused_with_their_cause(read, content, cause, monkeypatc
     monkeypatch.setattr(archives, "MAX_TABLE_BYTES", 1000)
     with pytest.raises(InputError, match=cause):
         read(content)
+
+
+def cvat(shapes):
+    return f'<annotations><image name="scan.png">{shapes}</image></annotations>'
+
+
+RINGED, INSIDE, APART = feature("Polygon", [SQUARE]), feature("Point", [9, 21]), [50, 60]
+NESTED = {
+    "children": json.dumps(
+        [feature("Polygon", [SQUARE], childObjects=[INSIDE]), feature("Point", APART)]
+    ),
+    "flat": json.dumps([RINGED, INSIDE, feature("Point", APART)]),
+    "cvat": cvat('<box xtl="8" ytl="18" xbr="12" ybr="22"/><points points="9,21;50,60"/>'),
+    "measured": "Centroid X px\tCentroid Y px\tArea px^2\n10\t20\t16\n9\t21\t\n50\t60\t\n",
+    "list": LIST
+    + listed("Oval", "8,18,4,4", 20)
+    + listed("Point", "8.5,20.5,1,1", name="0021-0009")
+    + listed("Point", "49.5,59.5,1,1", name="0060-0050"),
+}
+
+
+@pytest.mark.parametrize("name", NESTED)
+def test_a_point_in_an_outline_is_asked_about(read, name):
+    with pytest.raises(InputError, match=r"holds another mark.*--label nested=outer"):
+        read(NESTED[name])
+    outer, inner, both = (
+        read(NESTED[name], label=f"nested={x}") for x in ("outer", "inner", "both")
+    )
+    np.testing.assert_allclose(outer.points, [[10, 20], APART])
+    np.testing.assert_allclose(inner.points, [[9, 21], APART])
+    assert len(both.marks) == 3 and "left out 1" in outer.notes[-1]
+
+
+def test_a_point_beside_an_outline_or_a_line_is_its_own_mark(read):
+    shapes = '<polygon points="0,0;20,0;0,20"/><polyline points="10,20;20,10;30,30"/>'
+    assert len(read(cvat(f'{shapes}<points points="18,18"/>')).marks) == 3
+
+
+def test_a_shape_in_pieces_is_asked_about(read):
+    blobs = np.zeros((2, 10), "u1")
+    blobs[:, :2] = blobs[:, 8:] = 255
+    Image.fromarray(blobs).save(png := io.BytesIO(), "PNG")
+    mask = {"shape_type": "mask", "points": [[10, 20], [20, 22]]}
+    mask["mask"] = base64.b64encode(png.getvalue()).decode()
+    squares = [[[[x, 20], [x + 2, 20], [x + 2, 22], [x, 22]]] for x in (10, 18)]
+    for content in (
+        cvat('<mask left="10" top="20" width="10" height="2" rle="0, 2, 6, 4, 6, 2"/>'),
+        json.dumps({"imagePath": "scan.png", "shapes": [mask]}),
+        json.dumps(feature("MultiPolygon", squares)),
+    ):
+        with pytest.raises(InputError, match=r"2 separate pieces.*--label pieces=each"):
+            read(content)
+        assert read(content, label="pieces=each").points.tolist() == [[11, 21], [19, 21]]
+        assert read(content, label="pieces=one").points.tolist() == [[15, 21]]
+    with pytest.raises(InputError, match="do not fill its box"):
+        read(cvat('<mask left="10" top="20" width="10" height="2" rle="0, 2"/>'))
+
+
+@pytest.mark.parametrize(
+    ("text", "size"),
+    [
+        ("x,y,image_width,image_height\n10,20,1200,900\n", (1200, 900)),
+        ("X;Y;Image Width (px)\n10;20;1.200\n30;40;\n", (1200, None)),
+        ("x,y,imgH\n10,20,900.0\n", (None, 900)),
+        ("width,height,xmin,ymin,xmax,ymax\n1200,900,8,15,12,25\n", (1200, 900)),
+        ("width,height,xmin,ymin,xmax,ymax\n4,10,8,15,12,25\n", None),
+        ("file,x,y,image_width\nscan.png,10,20,1200\nother.png,5,5,600\n", (1200, None)),
+    ],
+)
+def test_a_table_may_state_its_pictures_size(read, text, size):
+    drawn = read(text)
+    assert drawn.image_size == size and drawn.points[0].tolist() == [10, 20]
+
+
+def test_a_table_of_two_sizes_is_of_two_pictures(read):
+    with pytest.raises(InputError, match="line 3: the image_width is 600"):
+        read("x,y,image_width\n10,20,1200\n5,5,600\n")

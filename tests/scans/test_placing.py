@@ -11,6 +11,7 @@ from shoemodel.scans.image import read_scan
 from shoemodel.scans.length import measure
 from shoemodel.scans.marks.drawn import Drawn, Mark
 from shoemodel.scans.marks.place import Target, place_marks
+from shoemodel.scans.marks.read import read_marks
 from shoemodel.scans.options import checked
 from tests.scans.pictures import PPI
 
@@ -62,9 +63,37 @@ def test_marks_that_ignore_an_orientation_tag(scan, prepared, target):
     np.testing.assert_allclose(place(stored, turned, drawn=sized), prepared.marks)
 
 
+@pytest.mark.parametrize("header", ["x\ty\tclass\tname\tcolor", "x\ty"])
+def test_points_that_ignore_a_half_turn_are_asked_about(scan, prepared, target, tmp_path, header):
+    turned = replace(target, scan=replace(target.scan, orientation=3))
+    rows = "".join(f"{x}\t{y}\n" for x, y in scan.picture.size - scan.marks)
+    (path := tmp_path / "points.tsv").write_text(f"{header}\n{rows}")
+    options = checked(foot="left")
+    drawn = read_marks(path, target.scan.path, ["scan.png"], options)
+    with pytest.raises(InputError, match="--marks-orientation stored"):
+        place_marks(path, drawn, turned, options, [])
+    stored = replace(options, marks_orientation="stored")
+    np.testing.assert_allclose(place_marks(path, drawn, turned, stored, []), prepared.marks)
+
+
+@pytest.mark.parametrize(("tool", "hinted"), [("table", True), ("labelme", False)])
+def test_y_up_is_offered_only_where_it_could_apply_and_would_help(scan, target, tool, hinted):
+    toe = replace(target, contact=target.contact & (np.indices((200, 100))[0] > 120))
+    rows, columns = np.nonzero(toe.contact)
+    cells = np.c_[columns + 0.5, rows + 0.5, np.ones(len(rows))][:: len(rows) // 8]
+    pixels = (cells @ np.linalg.inv(target.to_grid).T)[:, :2]
+    for points, helps in ((pixels * [1, -1] + [0, scan.picture.height], True), (pixels * 9, False)):
+        with pytest.raises(InputError, match="miss the sole") as refusal:
+            place(points, toe, tool, drawn={"unit": "px"})
+        assert ("--y-up" in str(refusal.value)) == (hinted and helps)
+
+
 def test_marks_drawn_on_another_size_are_refused(scan, target):
     with pytest.raises(InputError, match="drawn on an image of 100 by 200"):
         place(scan.marks, target, drawn={"image_size": (100, 200)})
+    with pytest.raises(InputError, match=r"drawn on an image of \? by 200"):
+        place(scan.marks, target, drawn={"image_size": (None, 200)})
+    assert len(place(scan.marks, target, drawn={"image_size": (scan.picture.width, None)})) == 6
 
 
 def test_no_stray_mark_is_dropped(scan, target):

@@ -1,24 +1,30 @@
 """Marks in labelme's JSON, and in the XML of CVAT and of Fiji's Cell Counter."""
 
+import base64
+import io
 import re
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
+from PIL import Image
 
 from shoemodel.data.files.marks.choice import Choice
 from shoemodel.data.files.marks.mark import Mark, check_count
+from shoemodel.data.frame import Mask
 from shoemodel.errors import InputError
 from shoemodel.scans.marks.drawn import (
     Drawn,
     as_vertices,
     centre_of,
+    centre_of_mask,
     described,
     lower_keys,
     unknown_shape,
 )
 
+_LARGEST_MASK = 50_000_000  # pixels: any larger is too wide for a mark, and is refused as that
 _LABELME_SHAPES = {
     "polygon": "polygon",
     "line": "line",
@@ -55,9 +61,19 @@ def _labelme_marks(shape: dict, place: str) -> list[Mark]:
         points = np.array([2 * points[0] - points[-1], points[-1]])
     if kind in ("point", "points"):
         return [Mark(x, y, place, label) for x, y in points]
+    if kind == "mask" and shape.get("mask") and np.ptp(points, axis=0).prod() <= _LARGEST_MASK:
+        return [centre_of_mask(_png_mask(shape["mask"], place), points, place, label)]
     if kind in _LABELME_SHAPES:
         return [centre_of(_LABELME_SHAPES[kind], points, place, label)]
     return [unknown_shape(kind, place, label)]
+
+
+def _png_mask(text: str, place: str) -> Mask:
+    try:
+        with Image.open(io.BytesIO(base64.b64decode(text)), formats=["PNG"]) as image:
+            return np.asarray(image.convert("L")) > 0
+    except (OSError, ValueError, TypeError, SyntaxError, Image.DecompressionBombError):
+        raise InputError(f"{place}: its mask cannot be read. Save it again.") from None
 
 
 def read_xml(text: str, choice: Choice) -> Drawn:
@@ -128,13 +144,25 @@ def _cvat_marks(shape: Element, place: str) -> list[Mark]:
         return [centre_of("box", [centre - radii, centre + radii], place, label)]
     if shape.tag == "mask":
         corner, size = pairs("left", "top", "width", "height")
-        return [centre_of("box", [corner, corner + size], place, label)]
+        box = np.array([corner, corner + size])
+        if not shape.get("rle") or size.prod() > _LARGEST_MASK:
+            return [centre_of("box", box, place, label)]
+        return [centre_of_mask(_run_mask(shape.get("rle", ""), size, place), box, place, label)]
     if shape.tag not in ("points", "polygon", "polyline"):
         return [unknown_shape(shape.tag, place, label)]
     points = as_vertices([pair.split(",") for pair in shape.get("points", "").split(";")], place)
     if shape.tag == "points":
         return [Mark(x, y, place, label) for x, y in points]
     return [centre_of("polygon" if shape.tag == "polygon" else "line", points, place, label)]
+
+
+def _run_mask(text: str, size: np.ndarray, place: str) -> Mask:
+    """Run lengths, row by row, which start with the background."""
+    runs = [int(run) if re.fullmatch(r"\s*\d{1,9}\s*", run) else -1 for run in text.split(",")]
+    width, height = size.astype(int).tolist()
+    if min(*runs, width, height) < 0 or sum(runs) != width * height:
+        raise InputError(f"{place}: its mask's run lengths do not fill its box. Export it again.")
+    return np.repeat(np.arange(len(runs)) % 2 == 1, runs).reshape(height, width)
 
 
 def _size(path: Path, width: object, height: object) -> tuple[float, float] | None:

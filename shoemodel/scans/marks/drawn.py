@@ -1,13 +1,16 @@
 """What every reader of marks returns, and the steps that they share."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import ndimage
+from skimage.measure import points_in_poly
 
 from shoemodel.data.files.marks.mark import Mark, points_of
-from shoemodel.data.frame import Points
+from shoemodel.data.frame import Mask, Points
+from shoemodel.data.limits import MAX_MARKS
 from shoemodel.errors import InputError
 
 
@@ -19,7 +22,7 @@ class Drawn:
     marks: list[Mark]
     unit: str | None = None
     honours_orientation: bool | None = None
-    image_size: tuple[float, float] | None = None
+    image_size: tuple[float | None, float | None] | None = None
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -41,7 +44,9 @@ def centre_of(kind: str, vertices: object, place: str, label: str = "") -> Mark:
     elif kind == "line":
         along = np.r_[0, np.hypot(*np.diff(points, axis=0).T).cumsum()]
         centre = np.array([np.interp(along[-1] / 2, along, axis) for axis in points.T])
-    return Mark(centre[0], centre[1], place, label, float(np.ptp(points, axis=0).max()))
+    extent = float(np.ptp(points, axis=0).max())
+    outline = points if extent and kind != "line" else None
+    return Mark(centre[0], centre[1], place, label, extent, outline=outline)
 
 
 def as_vertices(vertices: object, place: str) -> Points:
@@ -58,10 +63,32 @@ def centre_of_pieces(outlines: list[Points], place: str) -> Mark:
     """One mark for an outline and its holes. Pieces that lie apart may be one mark or many."""
     outer = max(outlines, key=lambda outline: np.ptp(outline, axis=0).prod())
     mark, every = centre_of("polygon", outer, place), np.concatenate(outlines)
-    if (every >= outer.min(axis=0)).all() and (every <= outer.max(axis=0)).all():
+    if len(outlines) == 1 or points_in_poly(every, outer).all():
         return mark
-    fault = "is one shape in separate pieces. Split it into one shape for each mark."
-    return replace(mark, fault=fault)
+    pieces = [centre_of("polygon", one, place) for one in _without_holes(outlines)]
+    return replace(centre_of("box", _corners(every), place), pieces=pieces)
+
+
+def centre_of_mask(mask: Mask, box: Points, place: str, label: str) -> Mark:
+    """One mark for a mask, at the centre of the ``box`` that it fills."""
+    blobs, count = ndimage.label(ndimage.binary_fill_holes(mask), np.ones((3, 3)))
+    pieces = [
+        centre_of("box", box[0] + np.array([[x.start, y.start], [x.stop, y.stop]]), place)
+        for y, x in ndimage.find_objects(blobs, min(count, MAX_MARKS + 1))
+    ]
+    return replace(centre_of("box", box, place, label), pieces=pieces if count > 1 else ())
+
+
+def _without_holes(outlines: list[Points]) -> Iterator[Points]:
+    low, high = np.stack([_corners(outline) for outline in outlines], axis=1)
+    for index, outline in enumerate(outlines):
+        around = np.flatnonzero(((low < low[index]) & (high > high[index])).all(axis=1))
+        if not any(points_in_poly(outline, outlines[other]).all() for other in around):
+            yield outline
+
+
+def _corners(points: Points) -> Points:
+    return np.array([points.min(axis=0), points.max(axis=0)])
 
 
 def unknown_shape(kind: object, place: str, label: str = "") -> Mark:

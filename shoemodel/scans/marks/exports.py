@@ -1,21 +1,33 @@
 """Marks in tables: plain ones, ImageJ's and QuPath's, napari's layers and VIA's regions."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from shoemodel.data.files.marks.choice import Choice
+from shoemodel.data.files.marks.columns import stated
 from shoemodel.data.files.marks.mark import Mark, check_count, chosen
-from shoemodel.data.files.marks.rows import CORNERS, TOP_LEFTS, find_table, table_marks, tool_of
+from shoemodel.data.files.marks.rows import (
+    CORNERS,
+    TOP_LEFTS,
+    find_table,
+    image_size_columns,
+    table_marks,
+    tool_of,
+)
 from shoemodel.data.files.marks.summaries import without_summaries
+from shoemodel.data.files.marks.words import fold
 from shoemodel.data.files.tables import Table
 from shoemodel.errors import InputError
 from shoemodel.scans.marks.drawn import Drawn, centre_of, described, unknown_shape
 
 _VIA = ("region_shape_attributes",)
 _NAPARI = ("axis-1", "axis-0")
+_QUPATH_POINTS = {"x", "y", "c", "z", "t", "class", "name", "color"}
 _SPELLINGS = {
     "px": ("px", "pixel", "pixels"),
     "mm": ("mm",),
@@ -45,14 +57,49 @@ def read_mark_table(choice: Choice, columns: Sequence[str] | None, y_up: bool) -
             raise
         message = str(error).replace(every_layout, "x,y")
         raise InputError(f"{message} --marks-columns X,Y names other columns.") from None
+    drawn = _read(table, choice, bool(columns), y_up)
+    width, height = (_stated_size(drawn.marks, name) for name in image_size_columns(table))
+    return replace(drawn, image_size=(width, height)) if width or height else drawn
+
+
+def _read(table: Table, choice: Choice, named: bool, y_up: bool) -> Drawn:
     if table.layout == _VIA:
         return _via(table, choice)
     if table.has(*_NAPARI):
-        return _napari(table, choice, named=bool(columns))
-    tool = tool_of(table)
+        return _napari(table, choice, named)
+    tool = "QuPath points" if _are_qupath_points(table) else tool_of(table)
     unit = _UNIT_OF_LAYOUT.get((table.layout[0].lower(), table.layout[1].lower()))
     marks = table_marks(table, choice, largest=1e6 if unit == "um" else 5e4, y_up=y_up)
     return Drawn(tool, marks, "px" if tool == "ImageJ list" else unit)
+
+
+def _are_qupath_points(table: Table) -> bool:
+    """QuPath's Points tool writes x and y, then some of a few columns of its own."""
+    headers = set(map(str.casefold, filter(None, table.headers)))
+    return headers <= _QUPATH_POINTS and table.has("x", "y", "color")
+
+
+def _stated_size(marks: Sequence[Mark], column: str | None) -> float | None:
+    """The picture's width or height, on which all rows that give one must agree."""
+    size = None
+    for mark in marks if column else ():
+        cell = next((v for k, v in mark.attributes.items() if fold(k) == fold(column or "")), "")
+        if not stated(cell):
+            continue
+        # Pixels are whole, so a point or a comma before three digits may part thousands.
+        if thousands := re.fullmatch(r"(\d\d?)[.,' ](\d{3})", fold(cell)):
+            cell = "".join(thousands.groups())
+        if not re.fullmatch(r"\d{1,9}", digits := stated(fold(cell).removesuffix("px"))):
+            raise InputError(
+                f"{mark.place}: the {column} {cell!r} is not a number of pixels. Correct it."
+            )
+        if size not in (None, int(digits)):
+            raise InputError(
+                f"{mark.place}: the {column} is {digits}, but an earlier row has {size}, so these "
+                "are the marks of several pictures. Choose one's with --label."
+            )
+        size = int(digits)
+    return size
 
 
 def _napari(table: Table, choice: Choice, named: bool) -> Drawn:

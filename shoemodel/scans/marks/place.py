@@ -17,6 +17,7 @@ from shoemodel.scans.reference import CELL
 from shoemodel.scans.sheets import hull_of
 
 _BESIDE = 4  # cells outside the contact's outline in which a mark is still on the sole
+_EITHER_WAY_UP = ("table", "ImageJ")  # ImageJ's results, under its option Invert Y
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,10 @@ def _without_whole_image(drawn: Drawn, scan: Scan, notes: list[str]) -> Drawn:
     return replace(drawn, marks=marks)
 
 
+def _may_be(stated: tuple[float | None, ...], size: tuple[int, ...]) -> bool:
+    return all(side in (None, actual) for side, actual in zip(stated, size, strict=True))
+
+
 class _Placer:
     def __init__(self, path: Path, drawn: Drawn, target: Target, options: Options) -> None:
         self.path, self.drawn, self.target, self.options = path, drawn, target, options
@@ -114,6 +119,10 @@ class _Placer:
 
     def on_sole(self, reading: _Reading) -> Mask:
         return values_at(self.sole, self.to_grid(reading))
+
+    def on_contact(self, reading: _Reading) -> Mask:
+        """On it or beside it."""
+        return values_at(ndimage.maximum_filter(self.target.contact, 3), self.to_grid(reading))
 
     def choose_reading(self, notes: list[str]) -> _Reading:
         drawn, options, scan = self.drawn, self.options, self.target.scan
@@ -142,13 +151,27 @@ class _Placer:
             f"As {rivals[0]} they would all fall on it: if that is right, give --marks-unit "
             f"{rivals[0]}."
             if rivals
-            else "If they are calibrated, give --marks-unit; if y counts from the bottom, --y-up; "
-            "if x and y are swapped, --marks-columns."
+            else self._other_readings(reading)
         )
         raise InputError(
             f"{self.path}: read as {'pixels' if unit == 'px' else unit} of {scan.path}, most of "
             f"the marks miss the sole. {remedy}"
         )
+
+    def _other_readings(self, reading: _Reading) -> str:
+        """Advice that names only the flags which could apply to this file."""
+        advice = [] if self.drawn.unit else ["If they are calibrated, give --marks-unit."]
+        turned = self._upside_down(reading)
+        if turned and self.on_sole(turned).mean() > 0.5:
+            advice.append(f"Most would fall on it {'with' if turned.y_up else 'without'} --y-up.")
+        if self.drawn.tool in ("table", "napari"):
+            advice.append("If x and y are swapped, give --marks-columns.")
+        return " ".join([*advice, "Check that they were made on this picture."])
+
+    def _upside_down(self, reading: _Reading) -> _Reading | None:
+        """The other way to count y, unless the file's tool has only the one."""
+        possible = reading.y_up or self.drawn.tool in _EITHER_WAY_UP
+        return replace(reading, y_up=not reading.y_up) if possible else None
 
     def _other_units(self, reading: _Reading) -> list[str]:
         """The units that would put every mark on the sole, where no one has said which it is."""
@@ -164,23 +187,25 @@ class _Placer:
     def _orientation(self, unit: str, notes: list[str]) -> str:
         """Whether the marks were made on the picture as shown, or on its pixels as stored."""
         drawn, scan, chosen = self.drawn, self.target.scan, self.options.marks_orientation
-        if drawn.image_size is not None:
-            if scan.swaps_axes and drawn.image_size == scan.size[::-1] != scan.size:
+        if (size := drawn.image_size) is not None and not _may_be(size, scan.size):
+            if scan.swaps_axes and _may_be(size, scan.size[::-1]):
                 return chosen or "stored"
-            if drawn.image_size != scan.size:
-                raise InputError(
-                    f"{self.path}: was drawn on an image of {drawn.image_size[0]:g} by "
-                    f"{drawn.image_size[1]:g} pixels, but {scan.path} is {scan.size[0]} by "
-                    f"{scan.size[1]}. Give the image that was marked."
-                )
+            width, height = ("?" if side is None else f"{side:g}" for side in size)
+            raise InputError(
+                f"{self.path}: was drawn on an image of {width} by {height} pixels, but "
+                f"{scan.path} is {scan.size[0]} by {scan.size[1]}. Give the image that was marked."
+            )
+        if size is not None and scan.swaps_axes and not _may_be(size, scan.size[::-1]):
+            return chosen or "shown"
         if chosen or scan.orientation == 1 or drawn.honours_orientation:
             return chosen or "shown"
-        shown, stored = (
-            self.on_sole(_Reading(unit, way, self.options.y_up)).mean() > 0.5
-            for way in ("shown", "stored")
-        )
+        ways = [_Reading(unit, way, self.options.y_up) for way in ("shown", "stored")]
+        shown, stored = (self.on_sole(way).mean() > 0.5 for way in ways)
+        # A sole turned end for end covers much the same ground, so only contact can tell.
+        as_shown, as_stored = (self.on_contact(way) for way in ways)
+        plainly_shown = shown and as_shown.mean() >= 0.9 and as_shown.sum() >= as_stored.sum() + 2
         doubt = f"{scan.path} has an orientation tag, which viewers apply and some tools ignore"
-        if stored and (drawn.tool != "table" or not shown):
+        if stored and (drawn.tool != "table" or not plainly_shown):
             raise InputError(
                 f"{self.path}: {doubt}. Give --marks-orientation stored if the marks were made on "
                 "the unturned pixels, or --marks-orientation shown."
@@ -194,13 +219,12 @@ class _Placer:
 
     def check_contact(self, reading: _Reading, notes: list[str]) -> None:
         """Accidentals show only where the sole prints, so marks off contact betray a misreading."""
-        near = ndimage.maximum_filter(self.target.contact, 3)
-        hits = values_at(near, self.to_grid(reading))
-        turned = _Reading(reading.unit, reading.orientation, not reading.y_up)
-        better = values_at(near, self.to_grid(turned))
+        hits, turned = self.on_contact(reading), self._upside_down(reading)
+        better = self.on_contact(turned) if turned else hits
         if (len(hits) >= 5 and hits.mean() < 0.6) or (better.all() and (~hits).sum() >= 2):
+            hint = f"; {better.sum()} would {'without' if reading.y_up else 'with'} --y-up"
+            helps = better.mean() >= 0.8 and better.sum() > hits.sum()
             notes.append(
-                f"{self.path}: only {hits.sum()} of {len(hits)} marks lie on or beside contact; "
-                f"{better.sum()} would {'without' if reading.y_up else 'with'} --y-up. Check "
-                "overlay.png."
+                f"{self.path}: only {hits.sum()} of {len(hits)} marks lie on or beside contact"
+                f"{hint if helps else ''}. Check overlay.png."
             )

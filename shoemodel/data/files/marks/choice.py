@@ -33,7 +33,11 @@ Columns = Mapping[str, Sequence[str]]
 _SPLITS = (Content.CLASSES, Content.OWNERS)
 _LANDMARKS = frozenset({"landmark", "ruler", "fiducial", "calibration"})
 _FILE_HEADERS = frozenset({"image", "file", "filename", "scan"})
-_ANCHOR = re.compile(r"box ?= ?(top-left|bottom-left|cent(?:re|er))")
+# Items of --label that say how to read shapes, and name no column.
+_ANSWER = re.compile(
+    r"(box) ?= ?(top-left|bottom-left|cent(?:re|er))|(nested) ?= ?(inner|outer|both)"
+    r"|(pieces) ?= ?(one|each)"
+)
 
 
 class Choice:
@@ -52,11 +56,15 @@ class Choice:
             label = str(label)
         items = label.split(",") if isinstance(label, str) else () if label is None else label
         texts = [str(item).strip() for item in items]
-        anchors = {hit[1] for text in texts if (hit := _ANCHOR.fullmatch(fold(text)))}
-        if len(anchors) > 1:
-            raise InputError(f"--label gives box= as {listed(sorted(anchors))}. Give one of them.")
-        self.box_anchor = next(iter(anchors), None)
-        self._unused = [text for text in texts if not _ANCHOR.fullmatch(fold(text))]
+        self.answers: dict[str, str] = {}
+        for hit in filter(None, (_ANSWER.fullmatch(fold(text)) for text in texts)):
+            question, answer = filter(None, hit.groups())
+            if (first := self.answers.setdefault(question, answer)) != answer:
+                raise InputError(
+                    f"--label gives {question}= as {listed(sorted([first, answer]))}. Give one of "
+                    "them."
+                )
+        self._unused = [text for text in texts if not _ANSWER.fullmatch(fold(text))]
         self._terms: dict[str, list[Term]] = defaultdict(list)
 
     def images(self, names: Sequence[str]) -> list[int]:

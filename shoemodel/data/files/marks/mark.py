@@ -1,7 +1,7 @@
 """A mark as its file gives it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +21,8 @@ class Mark:
     """A point, or the centre of a shape that is ``extent`` across.
 
     ``attributes`` is whatever else the file says of it. ``fault`` is why it cannot serve as a
-    mark, which matters only if it is chosen.
+    mark, which matters only if it is chosen. An area has an ``outline``: a polygon, or two corners
+    of its box. A shape in separate ``pieces`` has a mark for each.
     """
 
     x: float
@@ -31,6 +32,8 @@ class Mark:
     extent: float = 0.0
     attributes: Mapping[str, str] = field(default_factory=dict)
     fault: str = ""
+    outline: Points | None = field(default=None, compare=False)
+    pieces: Sequence["Mark"] = ()
 
     def check_extent(self, unit: float) -> None:
         """``unit`` is that of its coordinates, in sole lengths."""
@@ -64,6 +67,7 @@ def checked(marks: list[Mark], choice: Choice) -> list[Mark]:
     for mark in marks:
         if mark.fault:
             raise InputError(f"{mark.place}: {mark.fault}")
+    marks = _unnested([piece for mark in marks for piece in _pieces(mark, choice)], choice)
     points = points_of(marks)
     if repeats := len(points) - len(np.unique(points, axis=0)):
         choice.notes.append(
@@ -77,6 +81,63 @@ def checked(marks: list[Mark], choice: Choice) -> list[Mark]:
                 "take one set, give its value as --label."
             )
     return marks
+
+
+def _pieces(mark: Mark, choice: Choice) -> list[Mark]:
+    answer = choice.answers.get("pieces")
+    if not mark.pieces or answer == "one":
+        return [mark]
+    if answer is None:
+        raise InputError(
+            f"{mark.place}: is one shape in {len(mark.pieces):,} separate pieces. Give --label "
+            "pieces=each if each is a mark, or --label pieces=one if together they are one."
+        )
+    check_count(choice.path, len(mark.pieces))
+    return [replace(one, label=mark.label, attributes=mark.attributes) for one in mark.pieces]
+
+
+def _unnested(marks: list[Mark], choice: Choice) -> list[Mark]:
+    """An outline and a point within it are likely to be one accidental, drawn twice."""
+    check_count(choice.path, len(marks))
+    answer = choice.answers.get("nested")
+    outer, inner = (set(), set()) if answer == "both" else _nested(marks)
+    if not outer:
+        return marks
+    if answer is None:
+        raise InputError(
+            f"{marks[min(outer)].place}: this outline holds another mark ({len(outer):,} of them "
+            "do), so one accidental may be counted twice. Give --label nested=outer to count only "
+            "the outlines, --label nested=inner for only what they hold, or --label nested=both."
+        )
+    dropped = inner if answer == "outer" else outer
+    what = "marks within outlines" if answer == "outer" else "outlines round other marks"
+    choice.notes.append(f"{choice.path}: --label left out {len(dropped):,} {what}.")
+    return [mark for index, mark in enumerate(marks) if index not in dropped]
+
+
+def _nested(marks: Sequence[Mark]) -> tuple[set[int], set[int]]:
+    """The outlines that hold other marks, and those marks."""
+    outer, inner = set[int](), set[int]()
+    points, extents = points_of(marks), np.array([mark.extent for mark in marks])
+    for index, mark in enumerate(marks):
+        if mark.outline is None:
+            continue
+        low, high = mark.outline.min(axis=0), mark.outline.max(axis=0)
+        # The box of a slanting scratch often covers other shapes, so a box holds only points.
+        is_box = len(mark.outline) == 2
+        small = extents < mark.extent if not is_box else (extents == 0) & (mark.extent > 0)
+        held = np.flatnonzero(small)
+        held = held[((points[held] >= low) & (points[held] <= high)).all(axis=1)]
+        # A shape with the very same centre is reported as a repeat.
+        held = held[(extents[held] == 0) | (points[held] != points[index]).any(axis=1)]
+        if len(held) and not is_box:
+            from skimage.measure import points_in_poly
+
+            held = held[points_in_poly(points[held], mark.outline)]
+        if len(held):
+            outer.add(index)
+            inner.update(held.tolist())
+    return outer, inner
 
 
 def _columns(marks: Sequence[Mark]) -> dict[str, list[str]]:

@@ -32,6 +32,10 @@ TOP_LEFTS = (("bx", "by"), ("left", "top"))
 _SIZE = (
     r"(?:(?:b?box|rect|roi|bb)[ _.-]?)?(?:{})(?:[ _]?[(\[]?(px|pixels?|mm|cm|in|[u\u03bc]m)[)\]]?)?"
 )
+_IMAGE_SIZE = (
+    r"(?:image|img|im|picture|photo|scan|original|orig)[ _.-]?(?:size[ _.-]?)?(?:{})"
+    r"(?:[ _]?[(\[]?(?:px|pixels?)[)\]]?)?"
+)
 _SEVERAL_POINTS = "is one selection of {count} points, and the table gives only {what}. {remedy}"
 
 
@@ -65,23 +69,32 @@ def table_marks(table: Table, choice: Choice, *, largest: float, y_up: bool) -> 
     table = _without_whole_image(table, choice.notes)
     sizes = _size_columns(table)
     placing = [*table.layout, *(sizes or ()), *_other_corners(table)]
-    table = table.select(choice.rows(table.other_columns(*placing), len(table)))
+    of_image = [name for name in image_size_columns(table) if name]
+    table = table.select(choice.rows(table.other_columns(*placing, *of_image), len(table)))
     check_count(table.path, len(table))
     table = without_unnamed_summary(table, axes, choice.notes)
 
     points = table.numbers(*axes, largest=largest)
     extents = _measured_extents(table) if tool in ("ImageJ", "QuPath") else np.zeros(len(table))
     faults = [""] * len(table)
+    # A measured area gives no outline, so a square of that area stands for it.
+    spans = np.outer(np.minimum(np.sqrt(_measured_areas(table)), extents), [1, 1])
     if tool == "ImageJ list":
         points, extents, faults = _listed_selections(table, points)
+        is_area = [not re.search("line|point|arrow", fold(kind)) for kind in table.texts("type")]
+        spans = table.numbers("width", "height") * np.c_[is_area]
     elif (box := _box(table, points, sizes, largest)) is not None:
         points = points + box / 2 * _towards_centre(table, sizes, choice, y_up)
-        extents = np.abs(box).max(axis=1)
+        extents, spans = np.abs(box).max(axis=1), np.abs(box)
     elif tool == "QuPath":
         faults = _qupath_faults(table, choice.notes)
-    columns = table.other_columns(*placing)
+    boxes = [
+        np.array([point - span / 2, point + span / 2]) if span.all() else None
+        for point, span in zip(points, spans, strict=True)
+    ]
+    columns = table.other_columns(*(name for name in placing if name not in of_image))
     marks = [
-        Mark(x, y, table.place(row), extent=extents[row], fault=faults[row])
+        Mark(x, y, table.place(row), "", extents[row], fault=faults[row], outline=boxes[row])
         for row, (x, y) in enumerate(points)
     ]
     described = [
@@ -110,10 +123,18 @@ def _without_whole_image(table: Table, notes: list[str]) -> Table:
     return table.select(np.flatnonzero(~whole))
 
 
+def _unit(table: Table) -> str:
+    """How QuPath's measurements end their headers."""
+    return fold(table.layout[0]).removeprefix("centroid x") if tool_of(table) == "QuPath" else ""
+
+
+def _measured_areas(table: Table) -> np.ndarray:
+    return _measures(table, f"area{unit}^2" if (unit := _unit(table)) else "area")
+
+
 def _measured_extents(table: Table) -> np.ndarray:
     """How far across each measured selection is, so that a sole's outline is no mark."""
-    unit = fold(table.layout[0]).removeprefix("centroid x") if tool_of(table) == "QuPath" else ""
-    area = _measures(table, f"area{unit}^2" if unit else "area")
+    unit, area = _unit(table), _measured_areas(table)
     by_imagej = any(map(table.has, ("mean", "xm", "perim.", "angle")))
     if not (unit or by_imagej or (table.has("area") and (area == 0).any())):
         return np.zeros(len(table))  # typed sizes, which may be in another unit
@@ -131,6 +152,23 @@ def _size_columns(table: Table) -> tuple[str, str] | None:
                 found.append(header)
                 break
     return (found[0], found[1]) if len(found) == 2 else None
+
+
+def image_size_columns(table: Table) -> tuple[str | None, str | None]:
+    """The columns that give the width and the height of the picture that was marked."""
+    width, height = (
+        next((h for h in table.headers if re.fullmatch(_IMAGE_SIZE.format(names), fold(h))), None)
+        for names in ("width|w", "height|h")
+    )
+    corners = next((names for names in _NAMED_CORNERS if table.has(*names)), None)
+    if not width and not height and corners and table.has("width", "height"):
+        # Beside a box's corners these are the picture's, as in Pascal VOC, or else the box's own.
+        left, top, right, bottom, across, down = (
+            _measures(table, name) for name in (*corners, "width", "height")
+        )
+        if (across + down > abs(right - left) + abs(bottom - top) + 2).all():
+            return table.headers[table.column("width")], table.headers[table.column("height")]
+    return width, height
 
 
 def _other_corners(table: Table) -> list[str]:
@@ -164,7 +202,7 @@ def _towards_centre(
     table: Table, sizes: tuple[str, str] | None, choice: Choice, y_up: bool
 ) -> np.ndarray:
     """The direction from a box's given point to its centre."""
-    axes, anchor = tuple(map(fold, table.layout[:2])), choice.box_anchor
+    axes, anchor = tuple(map(fold, table.layout[:2])), choice.answers.get("box")
     far = _far_corner(table)
     if far and (*axes, *far) in _NAMED_CORNERS:
         return np.ones(2)
