@@ -6,14 +6,17 @@ it leaves are inputs for every other command.
 """
 
 import argparse
+from contextlib import chdir
 from pathlib import Path
+from typing import Any
 
 from shoemodel.cli.output import emit, say
-from shoemodel.data.files.atomic import atomic_file
+from shoemodel.data.files.folders import atomic_files
 from shoemodel.errors import InputError, require_seed
 
 SHOES, HELD_OUT, MARKS = 40, 10, 4
 _NOTE = "ABOUT.txt"
+_DATASETS = ("shoes", "train", "test")
 _ABOUT = """Written by `shoemodel demo`. All of it is generated: no shoe here is real.
 
 shoes/, train/, test/      datasets
@@ -41,7 +44,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     folder, seed = args.output, require_seed(args.seed)
-    _claim(folder)
+    _check_folder(folder)
+    from shoemodel.data.files.dataset import files_to_replace
+
+    names = ["report.html", "print/visible.png", *files_to_replace(folder, _DATASETS), _NOTE]
+    # Within the new folder, the reports name their inputs by paths that outlast its move.
+    with atomic_files(folder, names) as new, chdir(new):
+        Path(_NOTE).write_text(_ABOUT, encoding="utf-8")
+        result, text = _demonstrate(Path(), seed)
+    emit(
+        args,
+        {"folder": folder, **result},
+        f"{text}\n\nAll of this is on generated shoes. Open {folder / 'report.html'} and "
+        f"{folder / 'case' / 'report.html'} to read the reports.",
+    )
+
+
+def _demonstrate(folder: Path, seed: int) -> tuple[dict[str, Any], str]:
     import shoemodel as sm
     from shoemodel.synthetic.scans import write_generated_scan
     from shoemodel.synthetic.scene_prints import write_generated_case
@@ -50,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
     say(f"1/5 Generating {SHOES} shoes.")
     shoes = sm.generate_shoes(SHOES, seed=seed)
     train, test = shoes.split(test=HELD_OUT, seed=1)
-    for name, part in (("shoes", shoes), ("train", train), ("test", test)):
+    for name, part in zip(_DATASETS, (shoes, train, test), strict=True):
         sm.save_shoes(part, folder / name)
     write_generated_scan(folder / "scan.png", folder / "scan-marks.csv", seed=seed)
 
@@ -82,27 +101,18 @@ def run(args: argparse.Namespace) -> None:
         seed=seed,
     )
     sm.write_case(case, folder / "case")
-    emit(
-        args,
-        {
-            "folder": folder,
-            "converged": fit.convergence.converged,
-            "score": score.score,
-            **match.to_dict(),
-            "case": case.to_dict(),
-        },
+    result = {"converged": fit.convergence.converged, "score": score.score, **match.to_dict()}
+    return result | {"case": case.to_dict()}, (
         f"{fit.convergence.verdict}\n\n"
         f"Held-out score: {score.score:.2f}, against {uniform:.2f} for the uniform model.\n\n"
-        f"{match}\n\nThe case: {case.summary}.\n\nAll of this is on generated shoes. Open "
-        f"{folder / 'report.html'} and {folder / 'case' / 'report.html'} to read the reports.",
+        f"{match}\n\nThe case: {case.summary}."
     )
 
 
-def _claim(folder: Path) -> None:
+def _check_folder(folder: Path) -> None:
     """Write only into a new folder or an earlier demo's, so that no other file is lost."""
     note = folder / _NOTE
-    is_a_demo = note.is_file() and note.read_bytes().startswith(_ABOUT.encode()[:27])
-    if folder.exists() and not is_a_demo and (folder.is_file() or any(folder.iterdir())):
+    if note.is_file() and note.read_bytes().startswith(_ABOUT.encode()[:27]):
+        return
+    if folder.is_file() or any(not path.match(".*.unfinished") for path in folder.glob("*")):
         raise InputError(f"{folder}: already holds other files. Give -o a new or empty folder.")
-    with atomic_file(note) as temporary:
-        temporary.write_text(_ABOUT, encoding="utf-8")

@@ -40,10 +40,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from shoemodel.data.files.dataset import (
         check_replaceable,
-        dataset_folder,
+        files_to_replace,
         load_shoes,
         write_dataset,
     )
+    from shoemodel.data.files.folders import atomic_files
 
     folders = {half: args.output / half for half in ("train", "test")}
     for folder in folders.values():
@@ -64,10 +65,10 @@ def run(args: argparse.Namespace) -> None:
                 "or --test."
             )
 
-    # Both are written before either is put in place: halves of different splits share shoes.
-    with dataset_folder(folders["train"]) as train, dataset_folder(folders["test"]) as test:
-        write_dataset(halves["train"], train)
-        write_dataset(halves["test"], test)
+    # Both are replaced together: halves of different splits share shoes.
+    with atomic_files(args.output, files_to_replace(args.output, list(halves))) as new:
+        for half, part in halves.items():
+            write_dataset(part, new / half)
 
     result = {
         half: {"dataset": folders[half], "shoes": part.names, "accidentals": part.counts.sum()}

@@ -103,9 +103,16 @@ def dataset_folder(path: PathLike, extras: Sequence[str] = ()) -> Iterator[Path]
         check_replaceable(path, extras)  # the block may have run for a long time
 
 
+def files_to_replace(folder: Path, datasets: Sequence[str]) -> list[str]:
+    """For ``atomic_files``: all that these datasets in ``folder`` hold, their tables first."""
+    held = (path for name in datasets for path in check_replaceable(folder / name).rglob("*"))
+    files = [str(path.relative_to(folder)) for path in held if path.is_file()]
+    return [*(f"{name}/accidentals.csv" for name in datasets), *files]
+
+
 def write_dataset(shoes: Shoes, folder: Path) -> None:
     check_names(shoes.names)
-    (folder / "contacts").mkdir()
+    (folder / "contacts").mkdir(parents=True)
     for shoe in shoes:
         (folder / "contacts" / f"{shoe.name}.png").write_bytes(encode_mask(shoe.contact))
     (folder / "support.png").write_bytes(encode_mask(shoes.support))

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from shoemodel.data.files.atomic import PathLike, atomic_file
-from shoemodel.data.files.folders import find, without_folders
+from shoemodel.data.files.atomic import PathLike
+from shoemodel.data.files.folders import atomic_files, find, without_folders
 from shoemodel.data.files.hashes import hashes_by_name
 from shoemodel.data.files.images import contact_doubt, read_mask, write_mask
 from shoemodel.data.files.marks.choice import Choice
@@ -96,16 +96,14 @@ def save_print(scene_print: Print, path: PathLike) -> None:
         scene_print: The print to write.
         path: The folder.
     """
-    folder = Path(path)
-    write_mask(folder / "contact.png", scene_print.contact)
-    write_table(folder / "marks.csv", ("x", "y"), scene_print.marks.tolist())
-    with atomic_file(folder / "print.json") as temporary:
+    names = ("contact.png", "marks.csv", "print.json", "visible.png")
+    with atomic_files(Path(path), names) as folder:
+        write_mask(folder / "contact.png", scene_print.contact)
+        write_table(folder / "marks.csv", ("x", "y"), scene_print.marks.tolist())
         record = {"length_mm": scene_print.length_mm, "warnings": scene_print.warnings}
-        temporary.write_text(json.dumps(record) + "\n")
-    if scene_print.visible is None:
-        (folder / "visible.png").unlink(missing_ok=True)
-    else:
-        write_mask(folder / "visible.png", scene_print.visible)
+        (folder / "print.json").write_text(json.dumps(record) + "\n")
+        if scene_print.visible is not None:
+            write_mask(folder / "visible.png", scene_print.visible)
 
 
 def grid_points(table: Table, shape: tuple[int, ...], reach: int, shoes: Sequence[str]) -> Points:

@@ -67,10 +67,31 @@ def compare(
     if not isinstance(shoes, Shoes):
         raise InputError(f"compare needs Shoes, as load_shoes returns, not {type(shoes).__name__}.")
     options = FitOptions(chains=chains, warmup=warmup, draws=draws, seed=seed)
+    result = run_comparison(
+        shoes, models, options, folder, progress, groups, splits=splits, test=test, folds=folds
+    )
+    if folder is not None:
+        result.save(folder)
+    return result
+
+
+def run_comparison(
+    shoes: Shoes,
+    models: Iterable[Any] | Mapping[str, Any] | None,
+    options: FitOptions,
+    folder: PathLike | None,
+    progress: bool,
+    groups: Groups | None,
+    *,
+    splits: int | None = None,
+    test: int | None = None,
+    folds: int | None = None,
+) -> Comparison:
+    """As ``compare``, but it adds only fits and finished runs to the folder, and no results."""
     entries = enter(models, options)
     groups = as_treads(groups, shoes.names)
     parts = _scorable(
-        make_splits(shoes, splits=splits, test=test, folds=folds, seed=seed, groups=groups)
+        make_splits(shoes, splits=splits, test=test, folds=folds, seed=options.seed, groups=groups)
     )
     home = None if folder is None else check_folder(folder)
     settings = {label: entry.settings(shoes.support) for label, entry in entries.items()}
@@ -98,8 +119,6 @@ def compare(
         fingerprints={shoe.name: shoe.fingerprint for _, held_out in parts for shoe in held_out},
         groups=groups.group,
     )
-    if home is not None:
-        result.save(home)
     _warn_of_bad_fits(runs)
     return result
 

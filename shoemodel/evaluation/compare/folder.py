@@ -14,6 +14,7 @@ from typing import Any
 
 from shoemodel._version import __version__
 from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
+from shoemodel.data.files.folders import atomic_files
 from shoemodel.data.files.tables import write_table
 from shoemodel.data.files.text import read_text
 from shoemodel.data.shoes import Shoes
@@ -26,6 +27,7 @@ SUMMARY, SCORES, SHOES, DIFFERENCES = RESULTS = (
     "shoes.csv",
     "differences.csv",
 )
+TABLES, FIGURES = VALIDATION = ("validation.md", "validation.json")
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,8 @@ class Slot:
         return run if run.fit is None or self.fit.exists() else None
 
     def write(self, run: Run) -> None:
-        _write_json(self.record, asdict(run))
+        with atomic_file(self.record) as temporary:
+            temporary.write_text(json.dumps(asdict(run), indent=1) + "\n", encoding="utf-8")
 
 
 def check_folder(path: PathLike) -> Path:
@@ -100,12 +103,32 @@ def check_folder(path: PathLike) -> Path:
     return folder
 
 
-def write_results(path: PathLike, summary: dict[str, Any], counts: Mapping[str, int]) -> None:
-    folder = check_folder(path)
-    # Strict JSON has no NaN or infinity, so they become null.
-    _write_json(folder / SUMMARY, json.loads(json.dumps(summary), parse_constant=lambda _: None))
-    for name, (columns, rows) in result_tables(summary, counts).items():
-        write_table(folder / name, columns, rows)
+def write_results(
+    path: PathLike,
+    summary: dict[str, Any],
+    counts: Mapping[str, int],
+    validation: Mapping[str, str] | None = None,
+) -> None:
+    """Replace all of a folder's results together. ``validation`` has the texts of its files."""
+    folder, text = check_folder(path), strict_json(summary)
+    outdated = not validation and _validated_scores(folder) not in (None, json.loads(text))
+    with atomic_files(
+        folder, (*VALIDATION, *RESULTS) if validation or outdated else RESULTS
+    ) as new:
+        for name, content in {SUMMARY: text, **(validation or {})}.items():
+            (new / name).write_text(content + "\n", encoding="utf-8")
+        for name, (columns, rows) in result_tables(summary, counts).items():
+            write_table(new / name, columns, rows)
+    if outdated:
+        warn(
+            f"{folder}: {listed(VALIDATION)} were of another comparison, and are removed. Run that "
+            "validate again to have them back: its fits and checks are kept."
+        )
+
+
+def strict_json(content: object) -> str:
+    """Strict JSON has no NaN or infinity, so they become null."""
+    return json.dumps(json.loads(json.dumps(content), parse_constant=lambda _: None), indent=1)
 
 
 def result_tables(
@@ -186,6 +209,10 @@ def _is_ours(folder: Path) -> bool:
         return False
 
 
-def _write_json(path: Path, content: object) -> None:
-    with atomic_file(path) as temporary:
-        temporary.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+def _validated_scores(folder: Path) -> object:
+    """The comparison that the folder's validation rests on, if it holds one."""
+    try:
+        stored = json.loads(read_text(folder / FIGURES))
+        return stored["scores"] if "chance_matches" in stored else None
+    except (ValueError, TypeError, KeyError):
+        return None

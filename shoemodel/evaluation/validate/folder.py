@@ -7,16 +7,21 @@ from pathlib import Path
 from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
 from shoemodel.data.files.text import read_text
 from shoemodel.errors import InputError, listed, warn
-from shoemodel.evaluation.compare.folder import SUMMARY
+from shoemodel.evaluation.compare.folder import (
+    FIGURES,
+    SUMMARY,
+    TABLES,
+    VALIDATION,
+    strict_json,
+    write_results,
+)
 from shoemodel.evaluation.validate.result import Figures, Validation
-
-TABLES, FIGURES = RESULTS = ("validation.md", "validation.json")
 
 
 def check_folder(path: PathLike) -> Path:
     """Refuse, before any long work, a folder that cannot be written or has files in the way."""
     folder = Path(path)
-    found = [name for name in RESULTS if check_writable(folder / name).exists()]
+    found = [name for name in VALIDATION if check_writable(folder / name).exists()]
     if found and not (folder / SUMMARY).exists():
         raise InputError(
             f"{folder}: holds {listed(found)}, which a validation did not write and would "
@@ -40,20 +45,16 @@ def read_check(record: Path) -> Figures | None:
 
 
 def write_check(record: Path, figures: Figures) -> None:
-    _write(record, json.dumps({"checksum": _checksum(figures), "figures": figures}))
+    text = json.dumps({"checksum": _checksum(figures), "figures": figures})
+    with atomic_file(record) as temporary:
+        temporary.write_text(text + "\n", encoding="utf-8")
 
 
-def write_results(folder: Path, result: Validation) -> None:
-    # Strict JSON has no NaN or infinity, so they become null.
-    strict = json.loads(json.dumps(result.to_dict()), parse_constant=lambda _: None)
-    _write(folder / FIGURES, json.dumps(strict, indent=1))
-    _write(folder / TABLES, result.to_markdown())
+def write_validation(folder: Path, result: Validation) -> None:
+    """The comparison's results are written only now, so that they are never of another run."""
+    texts = {FIGURES: strict_json(result.to_dict()), TABLES: result.to_markdown()}
+    write_results(folder, result.comparison.to_dict(), result.comparison.counts, texts)
 
 
 def _checksum(figures: Figures) -> str:
     return hashlib.sha256(json.dumps(figures).encode()).hexdigest()
-
-
-def _write(path: Path, text: str) -> None:
-    with atomic_file(path) as temporary:
-        temporary.write_text(text + "\n", encoding="utf-8")

@@ -19,17 +19,18 @@ from shoemodel.evaluation.checks.calibration import BATCHES, Calibration, calibr
 from shoemodel.evaluation.checks.pairs import MOST_SIMULATIONS, PairCheck, check_pairs
 from shoemodel.evaluation.checks.real_marks import real_marks_of_folds
 from shoemodel.evaluation.checks.second_prints import check_second_prints, weigh_second_prints
-from shoemodel.evaluation.compare.comparison import compare
+from shoemodel.evaluation.compare.comparison import run_comparison
 from shoemodel.evaluation.compare.folder import Slot
 from shoemodel.evaluation.compare.result import Comparison
 from shoemodel.evaluation.validate.folder import (
     check_folder,
     read_check,
     write_check,
-    write_results,
+    write_validation,
 )
 from shoemodel.evaluation.validate.result import Figures, Validation
 from shoemodel.inference.fit import Fit
+from shoemodel.inference.options import FitOptions
 from shoemodel.models.loading import load_fit, shipped_fit
 from shoemodel.models.registry import SHIPPED
 from shoemodel.scans.treads import independent_mates
@@ -73,10 +74,8 @@ def validate(
     if reprints:
         check_second_prints([shipped_fit(model) for model in SHIPPED], shoes, reprints)
 
-    sampling: dict[str, Any] = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed}
-    comparison = compare(
-        shoes, models, folds=folds, **sampling, folder=home, progress=progress, groups=treads
-    )
+    sampling = FitOptions(chains=chains, warmup=warmup, draws=draws, seed=seed)
+    comparison = run_comparison(shoes, models, sampling, home, progress, treads, folds=folds)
     checks = _Checks(home, with_accidentals(shoes), treads, comparison, options, trials, progress)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the comparison has given it
@@ -88,7 +87,7 @@ def validate(
             real_marks=checks.of_each_model("real marks", checks.real_marks),
             second_prints=checks.second_prints(shoes, reprints) if reprints else None,
         )
-    write_results(home, result)
+    write_validation(home, result)
     return result
 
 
