@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from shoemodel.data.files.decoding import decoded
-from shoemodel.errors import InputError, warn
+from shoemodel.errors import InputError, ShoemodelWarning, warn
 from shoemodel.scans.resolution import Resolution, from_pillow, from_tiff
 
 Colours = NDArray[np.float32]  # [row, column, red green blue], from 0 to 1
@@ -136,7 +136,7 @@ def read_picture(path: Path) -> Picture:
     try:
         with _quiet_decoders():
             stored = _decode_tiff(path) if kind == "TIFF" else _decode_with_pillow(path, kind, head)
-    except InputError:
+    except (InputError, ShoemodelWarning):  # a caller may have warnings raised
         raise
     except MemoryError:
         raise InputError(f"{path}: does not fit in memory. Save it in grey or smaller.") from None

@@ -289,6 +289,19 @@ def test_an_end_marker_does_not_make_a_cut_jpeg_whole(decode, coding):
         decode(content[: len(content) // 3] + b"\xff\xd9")
 
 
+def test_white_paper_whose_data_end_in_zeros_is_whole(decode):
+    last_bytes = set()
+    for seed in range(24):
+        sheet = np.full((48, 48, 3), 255, "u1")
+        sheet[:8, :8] = np.random.default_rng(seed).integers(0, 255, (8, 8, 1))
+        Image.fromarray(sheet).save(stream := io.BytesIO(), "JPEG")
+        content = stream.getvalue()
+        last_bytes.add(content[-3])
+        with pytest.warns(ShoemodelWarning, match="no end marker"):
+            np.testing.assert_array_equal(decode(content[:-2]), decode(content))
+    assert 0 in last_bytes
+
+
 def test_a_grey_corner_is_not_missing_data(tmp_path):
     Image.fromarray(np.pad(GREY, (0, 16), constant_values=128)).save(tmp_path / "scan.jpg")
     assert read_picture(tmp_path / "scan.jpg").pixels[-1, -1, 0] == 128

@@ -15,25 +15,25 @@ from shoemodel.errors import InputError, warn
 _EXIF_KEYS = ("exif", "Raw profile type exif")
 
 
-@contextmanager
 def decoded(
     stream: IO[bytes],
     path: PathLike,
     opener: Callable[[IO[bytes]], Image.Image],
     check: Callable[[Image.Image], None],
-) -> Iterator[Image.Image]:
-    """Yield the loaded picture, whose EXIF can be asked for. ``check`` sees it before decoding."""
+) -> Image.Image:
+    """The loaded picture, whose EXIF can be asked for. ``check`` sees it before decoding."""
     is_jpeg = stream.read(2) == b"\xff\xd8"
     stream.seek(0)
     jpeg = read_jpeg(stream.read()) if is_jpeg else None
     stream.seek(0)
-    with _room_for_metadata(path), opener(io.BytesIO(jpeg.content) if jpeg else stream) as image:
+    with _room_for_metadata(path):
+        image = opener(io.BytesIO(jpeg.content) if jpeg else stream)
         check(image)
         image.load()
-        if jpeg:
-            _check_whole(jpeg, image, path)
-        _drop_unreadable_exif(image, path)
-        yield image
+    if jpeg:
+        _check_whole(jpeg, image, path)
+    _drop_unreadable_exif(image, path)
+    return image
 
 
 @contextmanager

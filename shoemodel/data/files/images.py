@@ -12,7 +12,7 @@ from shoemodel.data.files.decoding import decoded
 from shoemodel.data.files.text import read_bytes
 from shoemodel.data.frame import SHAPE, Mask
 from shoemodel.data.limits import MAX_GRID_CELLS, MAX_IMAGE_BYTES
-from shoemodel.errors import InputError, warn
+from shoemodel.errors import InputError, ShoemodelWarning, warn
 
 IMAGE_SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".gif", ".jpg", ".jpeg", ".pbm", ".pgm")
 _FORMATS = ("PNG", "TIFF", "BMP", "GIF", "JPEG", "PPM")
@@ -31,7 +31,7 @@ def read_mask(path: PathLike, shape: tuple[int, ...] | None = SHAPE) -> Mask:
                 upright = _upright(image, path)
                 _check_size(upright, shape, path, exactly=True)
                 levels, white = _grey_levels(upright)
-    except InputError:
+    except (InputError, ShoemodelWarning):  # a caller may have warnings raised
         raise
     except Image.DecompressionBombError:
         raise _too_large(path) from None

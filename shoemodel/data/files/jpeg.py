@@ -21,6 +21,7 @@ _EOI, _SOS, _APP1, _PROGRESSIVE = 0xD9, 0xDA, 0xE1, 0xC2
 _HUFFMAN_FRAMES = (0xC0, 0xC1, _PROGRESSIVE)
 _TABLES = (0xC4, 0xDB, 0xDD)
 _NOTES = (*range(0xE0, 0xF0), 0xFE, 0xDC)
+_LAST_ZEROS = 4  # bytes: the code for a plain ground often ends in zeros of its own
 _NOISE = bytes(range(1, 255))
 
 
@@ -73,8 +74,8 @@ def read_jpeg(content: bytes) -> Jpeg | None:
         return None
     coded = content[scan]
     if not ended:  # neither a video nor the zeros of a failed copy may stand in for lost data
-        coded = _VIDEO.split(coded, maxsplit=1)[0].rstrip(b"\0")
-        coded += b"\0" * (coded.endswith(b"\xff") and content[scan][len(coded) :][:1] == b"\0")
+        coded = _VIDEO.split(coded, maxsplit=1)[0]
+        coded = coded[: len(coded.rstrip(b"\0")) + _LAST_ZEROS]
     data = b"".join([*kept, content[start : scan.start], coded.rstrip(b"\xff")])
     return Jpeg(data, len(_RESTART.findall(coded)), not unsent, ended)
 
