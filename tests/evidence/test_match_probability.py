@@ -11,7 +11,6 @@ from scipy.special import gammaln, logsumexp
 import shoemodel as sm
 from shoemodel.evidence.exact import match_event
 from shoemodel.evidence.exact.discs import disc_pieces
-from shoemodel.evidence.features import Features
 from tests.evidence import cases
 from tests.evidence.cases import (
     CELL_MM,
@@ -24,7 +23,10 @@ from tests.evidence.cases import (
 )
 from tests.leaning import leaning_density
 
-pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::shoemodel.errors.ShoemodelWarning"),
+    pytest.mark.usefixtures("as_entered"),
+]
 
 EVERYWHERE = np.ones((200, 100), bool)
 DISC = math.pi * 9 / (150 * 360)  # a 3 mm disc's share of the grid
@@ -94,9 +96,7 @@ def test_hundreds_of_missing_marks_do_not_underflow():
 
 
 @pytest.mark.parametrize(("marks", "missing"), [(2, 0), (7, 0), (7, 2)])
-def test_coinciding_discs_each_need_an_accidental(monkeypatch, marks, missing):
-    """The front door would merge them."""
-    monkeypatch.setattr(Features, "of", lambda points: Features.as_entered(len(points)))
+def test_coinciding_discs_each_need_an_accidental(marks, missing):
     scene_print = sm.Print(EVERYWHERE, [(40.2, 70.7)] * marks)
     result = sm.match_probability(uniform_fit(), scene_print, sm.MatchRule(3, missing), count=25)
     assert result.probability == pytest.approx(
@@ -249,7 +249,7 @@ def test_a_split_cluster_gives_a_labelled_upper_bound(monkeypatch, fit, count, m
     monkeypatch.setattr(match_event, "_CLUSTER_COST", 1)
     bound = sm.match_probability(*question, count=count)
     assert (exact.kind, bound.kind) == ("estimate", "upper-bound")
-    assert "cluster of 6" in bound.reason and bound.figure.startswith("at most")
+    assert "cluster of 6" in bound.reason and bound.figure.endswith("erring high")
     assert exact.log10_rmp < bound.log10_rmp < exact.log10_rmp + np.log10(math.comb(6, 3)) + 0.3
 
 
