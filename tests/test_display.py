@@ -160,7 +160,7 @@ def test_a_match_probability_keeps_its_bound_and_its_warnings():
     bound = {"kind": "upper-bound", "reason": "Too <many>.", "cautions": (ODD,)}
     result = match_of(small_fit(converged=False), **bound, beside=(other,))
     page, table = Page(result), result.to_dataframe()
-    assert "at most 3.2e-5" in page.texts[0] and ["Upper bound", "Too <many>."] in page.rows
+    assert "erring high" in page.texts[0] and ["Errs high", "Too <many>."] in page.rows
     assert page.cautions == list(result.warnings) and "Not converged" in page.cautions[0]
     assert "no-w model gives 1.0e-6" in page.text
     assert table.kind.tolist() == ["upper-bound", "estimate"] and ODD in table.warnings[0]
