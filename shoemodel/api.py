@@ -57,6 +57,7 @@ class Model(Displayed):
         covariates: Mapping[str, Callable[[Mask], ArrayLike]] | None = None,
         *,
         name: str | None = None,
+        shortcut: bool = True,
     ) -> "OwnModel":
         """A model of your own, fitted with the No-U-Turn sampler.
 
@@ -67,8 +68,10 @@ class Model(Displayed):
             covariates: Functions by name, each from a contact surface to an array on the grid. They
                 may use NumPy and SciPy. The function finds the arrays in ``sole.covariates``.
             name: For tables and reports. The default is the function's.
+            shortcut: Whether cells that are proved to have equal weights are computed once. False
+                computes every cell of every shoe: the same likelihood, but far slower.
         """
-        own = models.Custom.of(function, covariates, name)
+        own = models.Custom.of(function, covariates, name, shortcut)
         return OwnModel(own.name, own=own)
 
     @property
@@ -143,8 +146,9 @@ class Model(Displayed):
         *,
         empty_examined: bool = False,
         groups: Groups | None = None,
+        approximate: bool = False,
     ) -> Fit:
-        """A fit from draws of the posterior that you made yourself, with the usual verdict.
+        """A fit from draws of the posterior that you made yourself. Its verdict shows only mixing.
 
         Args:
             shoes: Those that the draws are conditioned on.
@@ -152,8 +156,12 @@ class Model(Displayed):
                 first axes are chain and draw. It holds each variable that has a prior.
             empty_examined: As for ``fit``.
             groups: As for ``fit``.
+            approximate: True for draws of an approximation, such as a variational guide or
+                Laplace's. The fit then never counts as converged, and its results say why.
         """
-        return fit_of_draws(self.family, self.priors, shoes, draws, empty_examined, groups)
+        return fit_of_draws(
+            self.family, self.priors, shoes, draws, empty_examined, groups, approximate
+        )
 
     def log_density(self, shoes: Shoes) -> "LogDensity":
         """The augmented posterior's log-density, for ``jit``, ``vmap`` and ``grad``.

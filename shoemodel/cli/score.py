@@ -45,6 +45,8 @@ def run(args: argparse.Namespace) -> None:
         f"\nScore of {fit.model} on {len(result.shoes)} shoes: {result.score:.4f} "
         f"(Monte Carlo standard error {result.se:.4f})"
     )
+    lines += result.doubts
     fields = ("score", "shoes", "shoe_se", "log_densities", "counts", "zero_density", "unscored")
     summary = {"model": fit.model, "converged": fit.convergence.converged, "score_se": result.se}
+    summary |= {"approximate": fit.convergence.approximate, "doubts": result.doubts}
     emit(args, {name: getattr(result, name) for name in fields} | summary, "\n".join(lines))

@@ -19,7 +19,7 @@ from shoemodel.core.support import window_cells
 from shoemodel.core.unidentified import Direction
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Shoes
-from shoemodel.errors import InputError
+from shoemodel.errors import InputError, listed
 
 if TYPE_CHECKING:
     from shoemodel.core.priors import ModelPrior
@@ -85,6 +85,14 @@ class Family(ABC):
         contact, (y, x) = np.asarray(contact, bool), np.indices(support.shape) + 0.5
         return Sole(contact, support, np.asarray(shape_codes(contact)), visible, x, y)
 
+    def check_sole(self, draws: Draws, sole: Sole) -> None:
+        """Refuse a sole on which these draws give no valid law, as a user's function may not."""
+        return
+
+    def check_draws(self, draws: Draws, shoes: Shoes) -> None:
+        """Refuse a new fit if a few of its draws show that it is not of this model's likelihood."""
+        return
+
     def on(self, support: Mask) -> "Family":
         """Ready for soles on this support, for a model that learns its own shape from one."""
         return self
@@ -111,6 +119,9 @@ class Family(ABC):
         Leave-one-out averages their reciprocals, so noise does not cancel as it does in a score.
         A model whose ``held_out`` is not exact brings its own.
         """
+        sole = self.sole(shoes[0].contact, shoes.support)
+        first = {name: values[0] for name, values in draws.items()}
+        _require_no_latents(self, jax.eval_shape(self.intensity, first, sole), "pointwise")
         for number in range(len(shoes)):
             yield ShoeLikelihood(self.held_out(draws, shoes.select([number]), seed)[0])
 
@@ -120,7 +131,10 @@ class Family(ABC):
 
     @property
     def constants(self) -> Collection[str]:
-        """Elements such as ``L[0, 1]`` that no draw can change, and that have no R-hat."""
+        """Elements that may stand still in a sound run, as ``L[0, 1]`` or a derived site can.
+
+        One that does has no R-hat. One that moves is judged as usual.
+        """
         return ()
 
     def reads_count(self, variables: Collection[str]) -> bool:
@@ -167,12 +181,21 @@ class Family(ABC):
         return self, priors.priors
 
 
+def _require_no_latents(family: Family, law: Intensity, method: str) -> None:
+    if parts := [part for part in ("q", "field", "lean") if getattr(law, part) is not None]:
+        raise InputError(
+            f"The model {family.name!r} has an Intensity with {listed(parts)}, which the default "
+            f"{method} would leave out. Override {method} in {type(family).__name__}."
+        )
+
+
 @partial(jax.jit, static_argnums=0)
 def _log_densities(
     family: Family, draws: Draw, sole: Sole, windows: Array, count: int
 ) -> jax.Array:
     def one(draw: Draw) -> jax.Array:
         law = family.intensity(draw, sole, count)
+        _require_no_latents(family, law, "held_out")
         each = density_at(law.weights, windows, law.weights.sum(), law.kappa_h, law.kappa_v)
         return jnp.sum(jnp.log(each), where=jnp.arange(len(windows)) < count)
 

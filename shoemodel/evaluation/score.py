@@ -43,6 +43,7 @@ class Score(Displayed):
         ess: Each trace's bulk effective sample size.
         zero_density: Shoes with an accidental that the model rules out. They and the set score 0.
         unscored: Shoes with no accidentals.
+        doubts: Why the fit's draws may not be the posterior's, as when they are approximate.
     """
 
     score: float
@@ -55,9 +56,14 @@ class Score(Displayed):
     ess: dict[str, float]
     zero_density: tuple[str, ...]
     unscored: tuple[str, ...]
+    doubts: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return f"<Score {self.score:.4f} ± {self.se:.4f} (Monte Carlo) on {len(self.shoes)} shoes>"
+        return f"<{'. '.join([self._title, *self.doubts[:1]])}>"
+
+    @property
+    def _title(self) -> str:
+        return f"Score {self.score:.4f} ± {self.se:.4f} (Monte Carlo) on {len(self.shoes)} shoes"
 
     def __float__(self) -> float:
         return self.score
@@ -85,7 +91,8 @@ class Score(Displayed):
         )
         unscored = f"Shoes with no accidentals have no score: {listed(self.unscored)}."
         return [
-            Title(repr(self)[1:-1]),
+            Title(self._title),
+            *map(Caution, self.doubts),
             Caution(zeros if self.zero_density else ""),
             Caution(unscored if self.unscored else ""),
             Table([["shoe", "accidentals", "score", "MC error"], *rows], _MOST_SHOWN),
@@ -151,6 +158,7 @@ def score(fit: Fit, shoes: Shoes, *, seed: int = 0, draws: int | None = None) ->
         ess=by_name(effective_size(traces, "bulk")),
         zero_density=tuple(name for name, ok in zip(names, possible, strict=True) if not ok),
         unscored=unscored,
+        doubts=fit.doubts,
     )
 
 

@@ -1,22 +1,36 @@
 """R-hat, effective sample size and the verdict on them, through ArviZ 0.23 or 1.x."""
 
+import atexit
+import math
+import os
+import shutil
+import tempfile
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from shoemodel.errors import listed
-from shoemodel.inference.nested import LONG_CHAIN, nested_r_hat
+from shoemodel.inference.nested import (
+    LONG_CHAIN,
+    MAX_CHAIN_R_HAT,
+    MOST_STILL,
+    chain_by_chain,
+    nested_r_hat,
+)
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400.0
 MAX_PARETO_K = 0.7
 LEAST_EFFECTIVE_DRAWS = 100  # of a reweighted fit: a mean is then known to a tenth of its sd
+SOURCE_DRAW = "source_draw"  # among a reweighted fit's statistics: which sampled draw each copies
 _LEAST_DRAWS = 4  # ArviZ's own minimum
+_ROUNDING = 1e-6  # relative, in draws that may once have been float32
 
 
 @dataclass(frozen=True)
@@ -33,7 +47,12 @@ class Convergence:
         prior_only: Whether these are draws of the priors alone.
         superchains: If not 0, the chains are short and ``r_hat`` is the nested one, over this many
             groups.
-        converged: Whether ``r_hat`` is at most 1.01 and ``ess`` at least 400.
+        stuck: For such short chains, what shows that some are stuck, or "" if nothing does. None
+            where that was not checked.
+        given: Whether the draws came from ``fit_from_draws``. The figures then show only mixing.
+        approximate: Whether the user declared them approximate.
+        converged: Whether ``r_hat`` is at most 1.01 and ``ess`` at least 400, with no stuck chains.
+            Approximate draws never count as converged.
         verdict: The same in words.
     """
 
@@ -43,6 +62,9 @@ class Convergence:
     ess_parameter: str
     prior_only: bool = False
     superchains: int = 0
+    stuck: str | None = None
+    given: bool = False
+    approximate: bool = False
 
     @classmethod
     def of_prior_draws(cls) -> "Convergence":
@@ -50,12 +72,26 @@ class Convergence:
 
     @property
     def converged(self) -> bool:
-        return self.r_hat <= MAX_R_HAT and self.ess >= MIN_ESS
+        return self._mixed and not self.approximate
+
+    @property
+    def _mixed(self) -> bool:
+        return self.r_hat <= MAX_R_HAT and self.ess >= MIN_ESS and not self.stuck
+
+    def with_chains(self, chains: "Convergence") -> Self:
+        """With the figures of other draws from the same source."""
+        source = {"given": self.given, "approximate": self.approximate}
+        return replace(self, **asdict(chains) | source)
 
     @property
     def verdict(self) -> str:
         if self.prior_only:
             return "These are draws of the priors, fitted to no accidentals."
+        if self.approximate:
+            return (
+                "Approximate: these draws are declared to come from an approximation of the "
+                "posterior, whose error neither R-hat nor ESS can show."
+            )
         if np.isnan(self.r_hat) or np.isnan(self.ess):
             return (
                 "Not converged: R-hat needs at least two chains that move, of at least "
@@ -67,9 +103,17 @@ class Convergence:
             f"and the lowest bulk ESS is {np.floor(self.ess):.0f} ({self.ess_parameter}; "
             f"at least {MIN_ESS:.0f} is needed)."
         )
-        if self.converged:
+        if self._mixed and self.given:
+            return (
+                f"Mixed: {figures} The draws were made elsewhere, so this shows only mixing, not "
+                "that they are of this model's posterior."
+            )
+        if self._mixed:
             return f"Converged: {figures}"
-        return f"Not converged: {figures} Fit again with more draws."
+        if self.stuck:
+            figures = f"some chains may be stuck: {self.stuck}. Over all chains, {figures}"
+        warmup = "a longer warm-up and " * bool(self.stuck or self.r_hat > MAX_R_HAT)
+        return f"Not converged: {figures} Fit again with {warmup}more draws."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +121,8 @@ class Reweighted(Convergence):
     """The verdict on importance weights. R-hat and ESS remain those of the chains behind them.
 
     Attributes:
-        pareto_k: The shape of the weights' tail. At most 0.7 is needed.
+        pareto_k: The shape of the weights' tail.
+        pareto_limit: The most that it may be: 0.7, or less with under about 2,200 draws.
         effective_draws: How many draws the weighted ones are worth.
         changed: The variables whose priors were changed.
     """
@@ -85,19 +130,28 @@ class Reweighted(Convergence):
     pareto_k: float
     effective_draws: float
     changed: Sequence[str]
+    pareto_limit: float = MAX_PARETO_K
 
     @classmethod
     def of(
-        cls, before: Convergence, changed: Sequence[str], pareto_k: float, effective_draws: float
+        cls,
+        before: Convergence,
+        changed: Sequence[str],
+        pareto_k: float,
+        limit: float,
+        effective_draws: float,
     ) -> "Reweighted":
         if isinstance(before, cls):  # what an earlier step lost stays lost
-            changed, pareto_k = [*before.changed, *changed], max(before.pareto_k, pareto_k)
+            changed = [*before.changed, *changed]
+            if before.pareto_k - before.pareto_limit > pareto_k - limit:
+                pareto_k, limit = before.pareto_k, before.pareto_limit
         own: dict[str, Any] = {"pareto_k": pareto_k, "effective_draws": effective_draws}
-        own["changed"] = list(dict.fromkeys(changed))
+        own |= {"pareto_limit": limit, "changed": list(dict.fromkeys(changed))}
         return cls(**asdict(before) | own)
 
-    def with_chains(self, chains: Convergence) -> "Reweighted":
-        return replace(self, **asdict(chains))
+    @property
+    def converged(self) -> bool:
+        return super().converged and self.pareto_k <= self.pareto_limit
 
     @property
     def verdict(self) -> str:
@@ -105,20 +159,44 @@ class Reweighted(Convergence):
         priors = f"{priors} on {listed(self.changed)}" if self.changed else "the same priors"
         few = f", fewer than the {MIN_ESS:.0f} asked of a fit" * (self.effective_draws < MIN_ESS)
         chains = super().verdict
+        behind = "draws behind it are" if self.approximate else "chains behind it had"
         return (
             f"Reweighted to {priors}, not sampled anew: Pareto k is {self.pareto_k:.2f} (at most "
-            f"{MAX_PARETO_K} is needed), with {np.floor(self.effective_draws):.0f} effective "
-            f"draws{few}. The chains behind it had {chains[0].lower()}{chains[1:]}"
+            f"{self.pareto_limit:.2g} is needed), with {np.floor(self.effective_draws):.0f} "
+            f"effective draws{few}. The {behind} {chains[0].lower()}{chains[1:]}"
         )
+
+
+def pareto_limit(draws: int) -> float:
+    """The largest Pareto k that so many draws can bear, as in ArviZ's ``loo``."""
+    return min(1 - 1 / math.log10(max(draws, 10)), MAX_PARETO_K)
 
 
 def import_arviz() -> ModuleType:
     """ArviZ, without the notice about its next major version that 0.23 prints on import."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
-        import arviz
+        try:
+            import arviz
+        except OSError:  # it notes the day of that notice in the user's cache folder
+            with _temporary_cache_home():
+                import arviz
 
     return arviz
+
+
+@contextmanager
+def _temporary_cache_home() -> Iterator[None]:
+    folder, before = tempfile.mkdtemp(), os.environ.get("XDG_CACHE_HOME")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)  # Matplotlib may have settled in it
+    os.environ["XDG_CACHE_HOME"] = folder
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ["XDG_CACHE_HOME"]
+        else:
+            os.environ["XDG_CACHE_HOME"] = before
 
 
 def as_arviz(posterior: xr.Dataset, sample_stats: xr.Dataset) -> Any:
@@ -136,20 +214,49 @@ def arviz_container(groups: Mapping[str, xr.Dataset]) -> Any:
 def diagnose(
     posterior: xr.Dataset, constants: Collection[str] = (), superchains: int = 0
 ) -> Convergence:
-    """``superchains`` is the number of starting points that the chains shared, in rotation."""
+    """``superchains`` is the number of starting points that the chains shared, in rotation.
+
+    ``constants`` are the elements that may stand still, as ``Family.constants`` gives them.
+    """
     superchains *= posterior.sizes["draw"] < LONG_CHAIN
     if posterior.sizes["chain"] < 2 or posterior.sizes["draw"] < _LEAST_DRAWS:
         return Convergence(np.nan, "", np.nan, "")
-    az = import_arviz()
+    az, fixed = import_arviz(), _fixed(posterior, constants)
     with np.errstate(invalid="ignore", divide="ignore"):
         r_hats = _by_label(
-            _nested(posterior, superchains) if superchains else az.rhat(posterior), constants
+            _nested(posterior, superchains) if superchains else az.rhat(posterior), fixed
         )
-        sizes = _by_label(az.ess(posterior, method="bulk"), constants)
+        sizes = _by_label(az.ess(posterior, method="bulk"), fixed)
     # argmax and argmin stop at the first NaN, so a stuck parameter counts as the worst.
     highest = list(r_hats)[int(np.argmax(list(r_hats.values())))]
     lowest = list(sizes)[int(np.argmin(list(sizes.values())))]
-    return Convergence(r_hats[highest], highest, sizes[lowest], lowest, False, superchains)
+    stuck = stuck_chains(posterior, constants) if superchains else None
+    return Convergence(r_hats[highest], highest, sizes[lowest], lowest, False, superchains, stuck)
+
+
+def stuck_chains(posterior: xr.Dataset, constants: Collection[str]) -> str:
+    """What shows that some of many short chains are stuck, if anything does."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        found = {name: chain_by_chain(x.values) for name, x in posterior.items()}
+    shares = _by_label({name: one[1] for name, one in found.items()}, constants)
+    if shares and shares[label := max(shares, key=shares.__getitem__)] > MOST_STILL:
+        return f"{shares[label]:.0%} of them barely move in {label}"
+    r_hats = _by_label({name: one[0] for name, one in found.items()}, _fixed(posterior, constants))
+    if r_hats and r_hats[label := max(r_hats, key=r_hats.__getitem__)] > MAX_CHAIN_R_HAT:
+        return (
+            f"the R-hat between single chains is {r_hats[label]:.3f} ({label}; at most "
+            f"{MAX_CHAIN_R_HAT} is needed)"
+        )
+    return ""
+
+
+def _fixed(posterior: xr.Dataset, constants: Collection[str]) -> set[str]:
+    """Those of the ``constants`` that do stand still."""
+    still = {
+        name: np.ptp(x.values, axis=(0, 1)) <= _ROUNDING * np.abs(x.values[0, 0])
+        for name, x in posterior.items()
+    }
+    return {label for label, is_so in _by_label(still, ()).items() if is_so and label in constants}
 
 
 def _nested(posterior: xr.Dataset, superchains: int) -> xr.Dataset:
@@ -172,10 +279,10 @@ def label_of(name: object, index: tuple[int, ...]) -> str:
     return f"{name}{list(index) if index else ''}"
 
 
-def _by_label(figures: xr.Dataset, without: Collection[str]) -> dict[str, float]:
+def _by_label(figures: Mapping[Any, Any], without: Collection[str]) -> dict[str, float]:
     return {
         label: float(value)
-        for name, variable in figures.data_vars.items()
-        for index, value in np.ndenumerate(variable.values)
+        for name, variable in figures.items()
+        for index, value in np.ndenumerate(np.asarray(variable))
         if (label := label_of(name, index)) not in without
     }

@@ -19,9 +19,11 @@ from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.frame import PAPER_REACH, Mask, Points
 from shoemodel.data.shoes import Shoes, as_mask
 from shoemodel.errors import ConvergenceWarning, require_integer, require_seed, warn
-from shoemodel.inference.diagnostics import Convergence, Reweighted, as_arviz, diagnose
+from shoemodel.inference.diagnostics import Convergence, as_arviz, diagnose
 from shoemodel.inference.fit_display import FitDisplay
 from shoemodel.inference.fit_file import checksum, write_fit_file
+
+CHECKED_DRAWS = 16  # at which a model of the user's own is computed on each sole
 
 
 class _Seal(NamedTuple):
@@ -126,7 +128,10 @@ class Fit(FitDisplay):
     def sole(self, contact: Mask, visible: Mask | None = None) -> Sole:
         """A contact surface as the model reads it."""
         check_grid(contact, self.support)
-        return self.family.sole(contact, self.support, visible)
+        sole = self.family.sole(contact, self.support, visible)
+        if self.settings.get("sampler") != "prior":
+            self.family.check_sole(self.parameters(CHECKED_DRAWS), sole)
+        return sole
 
     def simulate(
         self,
@@ -234,6 +239,8 @@ class Fit(FitDisplay):
     def doubts(self) -> tuple[str, ...]:
         """Why the draws may not be the posterior's."""
         doubts = [] if self.convergence.converged else [self.convergence.verdict]
+        if fault := self.settings.get("fault"):  # found on loading
+            doubts.append(fault)
         if diverged := self.settings.get("divergences"):
             doubts.append(
                 f"Of its trajectories, {diverged:,} diverged, so the chains may have missed a part "
@@ -260,7 +267,7 @@ def _judge_again_if_changed(own: dict[str, Any]) -> None:
     if (draws := checksum([own["posterior"]])) != own["_seal"].draws:
         if not (before := own["convergence"]).prior_only:
             now = diagnose(own["posterior"], own["family"].constants)
-            own["convergence"] = before.with_chains(now) if isinstance(before, Reweighted) else now
+            own["convergence"] = before.with_chains(now)
         own["source"] = {}
         own["_seal"] = _Seal(draws, own["convergence"], own["source"])
 

@@ -8,8 +8,9 @@ contents catches damage that HDF5 itself would miss.
 The version rises with each variable that an older reader would ignore: the clustered model's
 ``field_sd_trend`` in format 2, and its ``solidity_trend`` and ``lean`` in format 3. Format 4
 adds models of the user's own, format 5 the tread effect, format 6 the record of the priors and the
-verdict on a reweighted fit, and format 7 the verdict on many short chains. A file states the
-oldest format that holds it.
+verdict on a reweighted fit, and format 7 the verdict on many short chains. Format 8 adds to the
+verdict stuck chains, approximate draws and the limit on Pareto k, and to the settings a fault found
+on loading. A file states the oldest format that holds it.
 """
 
 import hashlib
@@ -28,9 +29,17 @@ from shoemodel.core.tread_effect import TreadEffect
 from shoemodel.data.files.atomic import PathLike, atomic_file
 from shoemodel.data.files.hashes import hashes_by_name
 from shoemodel.errors import InputError
-from shoemodel.inference.diagnostics import Convergence, Reweighted
+from shoemodel.inference.diagnostics import SOURCE_DRAW, Convergence, Reweighted, pareto_limit
 
-FORMAT_VERSION = _WITH_SUPERCHAINS = 7
+FORMAT_VERSION = 8
+# The format that each later field of a verdict needs, and the value at which it is left out.
+_LATER_FIELDS = {
+    "superchains": (7, 0),
+    "stuck": (8, None),
+    "approximate": (8, False),
+    "pareto_limit": (8, None),
+}
+_WITH_FAULT = 8
 _WITH_PRIORS = 6
 _WITH_TREAD_EFFECT = 5
 _CHECKED = ("posterior", "constant_data", "count_distribution", "tread_effect", "prior_record")
@@ -63,10 +72,14 @@ def write_fit_file(path: PathLike, specification: dict[str, Any], fields: dict[s
         version = max(version, _WITH_PRIORS)
         groups["prior_record"] = fit.prior_record
     verdict = asdict(fit.convergence)
-    if verdict["superchains"]:
-        version = max(version, _WITH_SUPERCHAINS)
-    else:
-        del verdict["superchains"]
+    del verdict["given"]  # the settings say so, in every format
+    for name, (needed, default) in _LATER_FIELDS.items():
+        if verdict.get(name, default) == default:
+            verdict.pop(name, None)
+        else:
+            version = max(version, needed)
+    if "fault" in fit.settings:
+        version = max(version, _WITH_FAULT)
     groups = {name: group.drop_encoding() for name, group in groups.items() if group.data_vars}
     attributes = {
         "shoemodel_format": version,
@@ -82,8 +95,14 @@ def write_fit_file(path: PathLike, specification: dict[str, Any], fields: dict[s
     if "seed" in fit.settings:
         attributes["seed"] = fit.settings["seed"]
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
-    with atomic_file(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+    content = tree.to_netcdf(engine="h5netcdf")  # in memory: HDF5 crashes on a full disk
+    try:
+        with atomic_file(path) as temporary:
+            temporary.write_bytes(content)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None
 
 
 def read_fit_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -106,7 +125,12 @@ def read_fit_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
     try:
         counts = {str(name): array.values for name, array in groups["count_distribution"].items()}
         effect: Any = {name: array.values for name, array in groups.get("tread_effect", {}).items()}
-        verdict = json.loads(attributes["convergence"])
+        settings = json.loads(attributes["settings"])
+        verdict = json.loads(attributes["convergence"]) | {
+            "given": settings.get("sampler") == "own"
+        }
+        if "pareto_k" in verdict and "pareto_limit" not in verdict:
+            verdict["pareto_limit"] = pareto_limit(_draws_reweighted(groups))
         return json.loads(attributes["specification"]), dict(  # noqa: C408
             support=groups["constant_data"]["support"].values.astype(bool),
             posterior=groups["posterior"],
@@ -114,7 +138,7 @@ def read_fit_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
             convergence=(Reweighted if "pareto_k" in verdict else Convergence)(**verdict),
             sample_stats=groups.get("sample_stats", xr.Dataset()),
             priors=json.loads(attributes["priors"]),
-            settings=json.loads(attributes["settings"]),
+            settings=settings,
             trained_on=frozenset(f"{n:016x}" for n in groups["training"]["fingerprint"].values),
             version=attributes["shoemodel_version"],
             credit=str(attributes["credit"]),
@@ -128,19 +152,29 @@ def read_fit_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
         ) from None
 
 
+def _draws_reweighted(groups: dict[str, xr.Dataset]) -> int:
+    """About how many there were, in a fit that may have been thinned since."""
+    sizes, stats = groups["posterior"].sizes, groups.get("sample_stats", xr.Dataset())
+    last = int(stats[SOURCE_DRAW].max()) if SOURCE_DRAW in stats else 0
+    return max(sizes["chain"] * sizes["draw"], last + 1)
+
+
 def _read(file: Path) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    # Given the path, HDF5 would ask for a lock, which another process may hold.
     with file.open("rb") as stream:
-        start = stream.read(len(_HDF5_SIGNATURE))
-    if not _HDF5_SIGNATURE.startswith(start):
-        raise InputError(f"{file}: is not a fit: it is not a NetCDF-4 file. {_REMEDY}")
-    try:
-        with xr.open_datatree(file, engine="h5netcdf") as tree:
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-            return {str(key): value for key, value in tree.attrs.items()}, groups
-    except Exception as error:  # HDF5 reports damage through many kinds of exception
-        raise InputError(
-            f"{file}: is truncated or damaged ({file.stat().st_size:,} bytes). {_REMEDY}"
-        ) from error
+        if not _HDF5_SIGNATURE.startswith(stream.read(len(_HDF5_SIGNATURE))):
+            raise InputError(f"{file}: is not a fit: it is not a NetCDF-4 file. {_REMEDY}")
+        stream.seek(0)
+        try:
+            with xr.open_datatree(stream, engine="h5netcdf") as tree:
+                groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+                attributes = {str(key): value for key, value in tree.attrs.items()}
+        except Exception as error:  # HDF5 reports damage through many kinds of exception
+            raise InputError(
+                f"{file}: is truncated or damaged ({file.stat().st_size:,} bytes). {_REMEDY}"
+            ) from error
+    # Their encodings would keep the closed stream, which cannot be copied.
+    return attributes, {name: group.drop_encoding() for name, group in groups.items()}
 
 
 def _file_checksum(groups: dict[str, xr.Dataset]) -> str:

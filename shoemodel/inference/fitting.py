@@ -20,11 +20,13 @@ from shoemodel.errors import InputError
 from shoemodel.inference.chains import Chains
 from shoemodel.inference.checkpoint import Checkpoint
 from shoemodel.inference.diagnostics import Convergence, diagnose
-from shoemodel.inference.fit import Fit
+from shoemodel.inference.fit import CHECKED_DRAWS, Fit
 from shoemodel.inference.given_draws import by_chain_and_draw, divergences_of
 from shoemodel.inference.options import FitOptions
-from shoemodel.inference.own_prior import PROBES, record_of
+from shoemodel.inference.own_prior import record_of
 from shoemodel.inference.run import Result, Timetable, as_dataset, run
+
+_MOST_PROBED = 10_000  # draws, among which the record of the priors finds its extremes
 
 
 def fit_model(
@@ -75,6 +77,7 @@ def fit_of_draws(
     draws: Any,
     empty_examined: bool,
     groups: Groups | None,
+    approximate: bool = False,
 ) -> Fit:
     """A fit from the user's own draws of the variables that the priors are on."""
     family = family.on(shoes.support)
@@ -88,9 +91,10 @@ def fit_of_draws(
             "each variable on its own scale, not the unconstrained one."
         )
     posterior = as_dataset(jax.jit(jax.vmap(jax.vmap(family.stored)))(values), family.dims)
-    result = Result(
-        posterior, as_dataset(divergences_of(draws), {}), diagnose(posterior, family.constants)
+    verdict = replace(
+        diagnose(posterior, family.constants), given=True, approximate=bool(approximate)
     )
+    result = Result(posterior, as_dataset(divergences_of(draws), {}), verdict)
     settings = {"sampler": "own", "chains": posterior.sizes["chain"]}
     group = as_treads(groups, shoes.names).group
     return _trained_on(shoes, empty_examined, group, family, prior, result, settings)
@@ -123,11 +127,12 @@ def _trained_on(
         trained_on=frozenset(shoe.fingerprint for shoe in marked),
         **result._asdict(),
     )
+    family.check_draws(fit.parameters(CHECKED_DRAWS), marked)
     return _with_record(fit, prior)
 
 
 def _with_record(fit: Fit, prior: ModelPrior) -> Fit:
-    values = fit.family.with_priors(fit.parameters(PROBES))
+    values = fit.family.with_priors(fit.parameters(_MOST_PROBED))
     return replace(fit, prior_record=record_of(prior, values))
 
 

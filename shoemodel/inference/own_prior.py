@@ -1,7 +1,7 @@
 """The priors that a fit was made under: recording them, and knowing them again.
 
 A record is a dataset. It holds each prior's recipe, with the classes' names as attributes. Where
-some prior has no recipe, it holds a few draws and their log-densities instead, by which to
+some prior has no recipe, it holds some draws and their log-densities instead, by which to
 recognise the priors when the user gives them.
 """
 
@@ -23,8 +23,8 @@ from shoemodel.inference.diagnostics import effective_size
 from shoemodel.inference.fitted import Fitted
 from shoemodel.inference.levels import Levels
 
-PROBES = 3
-
+_PROBES = 32
+_DRAWS_COMPARED = 200
 _AT, _DENSITY = "at:", "log_density:"
 _ROUNDING = 1e-4  # of a log-density, whose arguments may have been float32
 _ARRAY = "<array"  # in a description, in place of numbers that it leaves out
@@ -42,9 +42,11 @@ def record_of(prior: ModelPrior, values: Draws) -> xr.Dataset:
     recipes = [recipe_of(name, one.distribution) for name, one in prior.independent.items()]
     parts = {path: part for recipe in recipes for path, part in (recipe or {}).items()}
     if not recipes or None in recipes:
-        probes = {name: values[name][:PROBES] for name in prior.shapes}
-        parts = {_AT + name: value for name, value in probes.items()}
-        parts |= {_DENSITY + name: value for name, value in prior.log_densities(probes).items()}
+        values = {name: values[name] for name in prior.shapes}
+        densities = prior.log_densities(values)
+        rows = _probes([*values.values(), *densities.values()])
+        parts = {_AT + name: value[rows] for name, value in values.items()}
+        parts |= {_DENSITY + name: value[rows] for name, value in densities.items()}
     arrays = {
         path: ([f"{path}_axis_{axis}" for axis in range(part.ndim)], part)
         for path, part in parts.items()
@@ -53,13 +55,21 @@ def record_of(prior: ModelPrior, values: Draws) -> xr.Dataset:
     return xr.Dataset(arrays, attrs={path: parts[path] for path in parts if path not in arrays})
 
 
+def _probes(variables: list[np.ndarray]) -> np.ndarray:
+    """Draws at even steps, and each variable's extremes: priors may differ in a tail alone."""
+    count = len(variables[0])
+    flat = [np.reshape(values, (count, -1)) for values in variables]
+    ends = [row for x in flat for row in (x.min(axis=1).argmin(), x.max(axis=1).argmax())]
+    return np.unique([*np.arange(_PROBES) * count // _PROBES, *ends])
+
+
 def values_of(fit: Fitted) -> Draws:
     return fit.family.with_priors(fit.parameters())
 
 
 def model_under(fit: Fitted, priors: Any, values: Draws) -> tuple[Family, ModelPrior]:
     """With the user's ``priors`` on the variables that this fit has: an older one may lack some."""
-    family, priors = fit.family.under(priors, fit.support, fit.parameters(8))
+    family, priors = fit.family.under(priors, fit.support, fit.parameters(_DRAWS_COMPARED))
     prior = family.prior(priors, fit.support, tried=False)
     kept = tuple(one for name, one in prior.independent.items() if name in values)
     return family, JointPrior(kept) if kept else prior

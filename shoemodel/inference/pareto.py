@@ -9,14 +9,13 @@ from scipy.special import softmax
 
 from shoemodel.inference.diagnostics import (
     LEAST_EFFECTIVE_DRAWS,
-    MAX_PARETO_K,
+    SOURCE_DRAW,
     Reweighted,
     effective_size,
     import_arviz,
+    pareto_limit,
 )
 from shoemodel.inference.fitted import Fitted
-
-SOURCE_DRAW = "source_draw"  # among a reweighted fit's statistics: which sampled draw each copies
 
 _LEAST_DRAWS = 50  # for a tail of ten
 _FLAT = 0.02  # the range of log-weights in a tail that has no shape to fit
@@ -52,14 +51,18 @@ class Smoothed:
         return self.efficiency / float(np.sum(np.bincount(self.sources, self.weights) ** 2))
 
     @property
+    def limit(self) -> float:
+        return pareto_limit(len(self.weights))
+
+    @property
     def fault(self) -> str:
         """Why the weights are too poor to use, if they are."""
-        if self.pareto_k <= MAX_PARETO_K and self.effective_draws >= LEAST_EFFECTIVE_DRAWS:
+        if self.pareto_k <= self.limit and self.effective_draws >= LEAST_EFFECTIVE_DRAWS:
             return ""
         return (
-            f"Pareto k is {self.pareto_k:.2f} (at most {MAX_PARETO_K} is needed) and the effective "
-            f"draws are {math.floor(self.effective_draws):,} (at least {LEAST_EFFECTIVE_DRAWS} are "
-            "needed)"
+            f"Pareto k is {self.pareto_k:.2f} (at most {self.limit:.2g} is needed with "
+            f"{len(self.weights):,} draws) and the effective draws are "
+            f"{math.floor(self.effective_draws):,} (at least {LEAST_EFFECTIVE_DRAWS} are needed)"
         )
 
 

@@ -17,7 +17,7 @@ from shoemodel.core.precision import in_float64
 from shoemodel.core.priors import ModelPrior, Range
 from shoemodel.core.unidentified import Direction
 from shoemodel.errors import InputError, listed
-from shoemodel.inference.diagnostics import Reweighted
+from shoemodel.inference.diagnostics import SOURCE_DRAW, Reweighted
 from shoemodel.inference.fitted import Fitted
 from shoemodel.inference.levels import Levels
 from shoemodel.inference.own_prior import (
@@ -27,7 +27,7 @@ from shoemodel.inference.own_prior import (
     same_density,
     values_of,
 )
-from shoemodel.inference.pareto import SOURCE_DRAW, Smoothed
+from shoemodel.inference.pareto import Smoothed
 from shoemodel.inference.run import as_dataset
 
 _REFIT = "Refit under the new priors with Model.fit."
@@ -73,7 +73,7 @@ def reweighted(fit: Fitted, priors: Any, old_priors: Any, seed: int) -> dict[str
         "posterior": posterior,
         "sample_stats": xr.Dataset(sources, {axis: posterior[axis] for axis in ("chain", "draw")}),
         "convergence": Reweighted.of(
-            fit.convergence, changed, copies.pareto_k, copies.effective_draws
+            fit.convergence, changed, copies.pareto_k, copies.limit, copies.effective_draws
         ),
         "priors": new.descriptions,
         "prior_record": record_of(new, values),

@@ -1,6 +1,7 @@
 """Reading a fit: a user's own, or one to the JESA shoes that ships with the package."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,11 @@ import xarray as xr
 from shoemodel.core.kept import kept
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.files.hashes import file_sha256, hashes_by_name
-from shoemodel.errors import InputError
+from shoemodel.errors import InputError, warn
+from shoemodel.inference.diagnostics import Reweighted, stuck_chains
 from shoemodel.inference.fit import Fit
 from shoemodel.inference.fit_file import read_fit_file
+from shoemodel.inference.nested import SHORTEST_CHAIN
 from shoemodel.models.registry import DEFAULT_MODEL, SHIPPED, family_named
 
 
@@ -34,10 +37,26 @@ def load_fit(
             raise InputError(
                 f"{path}: is a fit of {specification['name']}, which needs no function."
             )
-        return Fit(family=family_named(**specification), **fields)
+        return _checked_for_stuck_chains(Fit(family=family_named(**specification), **fields))
     from shoemodel.models.custom.family import restored
 
-    return restored(path, specification, fields, function, covariates)
+    return _checked_for_stuck_chains(restored(path, specification, fields, function, covariates))
+
+
+def _checked_for_stuck_chains(fit: Fit) -> Fit:
+    """Format 7 holds a verdict on short chains that did not look for them."""
+    found = fit.convergence
+    if not (found.superchains and found.stuck is None and found.converged):
+        return fit
+    stuck = None
+    if fit.posterior.sizes["draw"] >= SHORTEST_CHAIN and not isinstance(found, Reweighted):
+        stuck = stuck_chains(fit.posterior, fit.family.constants)
+    else:
+        warn(
+            f"The fit's many short chains were judged by release {fit.version}, which could pass "
+            "stuck ones, and too few of the draws are left as sampled to check. Fit again."
+        )
+    return replace(fit, convergence=replace(found, stuck=stuck), _seal=None)
 
 
 def shipped_fit(model: str = DEFAULT_MODEL) -> Fit:

@@ -1,12 +1,15 @@
+import math
+
 import jax
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
 from shoemodel.core.sampler import Plan
 from shoemodel.inference.chains import Chains
-from shoemodel.inference.diagnostics import diagnose
-from shoemodel.inference.nested import nested_r_hat
+from shoemodel.inference.diagnostics import diagnose, import_arviz
+from shoemodel.inference.nested import chain_by_chain, nested_r_hat
 from shoemodel.inference.options import FitOptions
 from shoemodel.inference.run import Timetable
 
@@ -28,6 +31,35 @@ def test_short_chains_pass_once_they_have_forgotten_their_starts_and_not_before(
     assert verdict(autoregression(warmup=30), 4).converged
     assert not verdict(autoregression(warmup=30), 0).converged
     assert verdict(autoregression(warmup=3), 4).r_hat > 1.05
+
+
+@pytest.mark.parametrize(("chains", "draws"), [(16, 75), (64, 20), (256, 20)])
+@pytest.mark.parametrize(("shift", "spread"), [(0, 0), (0, 0.03), (5, 0), (5, 1)])
+def test_a_tenth_of_the_chains_stuck_fail_though_every_superchain_has_its_share(
+    chains, draws, shift, spread
+):
+    x = autoregression(30, draws, chains, parameters=1, rho=0.2)
+    assert verdict(x, 4).converged
+    stuck = x[: math.ceil(chains / 10)]
+    stuck[:] = shift + np.sqrt(1 - spread**2) * stuck[:, :1] + spread * stuck
+    found = verdict(x, 4)
+    assert found.stuck and not found.converged and "longer warm-up" in found.verdict
+
+
+def test_chains_that_never_move_fail():
+    assert "100% of them" in verdict(autoregression(30, 1).repeat(20, axis=1), 4).verdict
+
+
+def test_a_derived_site_may_stand_still_in_a_short_chain():
+    x = autoregression(30, parameters=1)[..., 0]
+    draws = xr.Dataset({"x": (["chain", "draw"], x), "high": (["chain", "draw"], 1.0 * (x > 2))})
+    assert diagnose(draws, ["high"], 4).converged and not diagnose(draws, [], 4).converged
+
+
+def test_the_r_hat_between_single_chains_is_arvizs_unsplit_one():
+    x = autoregression(30, parameters=1)[..., 0]
+    scores = stats.norm.ppf((stats.rankdata(x).reshape(x.shape) - 3 / 8) / (x.size + 1 / 4))
+    assert chain_by_chain(x)[0] == pytest.approx(import_arviz().rhat(scores, method="identity"))
 
 
 def test_superchains_that_differ_only_in_spread_fail():

@@ -145,10 +145,13 @@ def _warn_of_bad_fits(runs: Mapping[str, list[Run]]) -> None:
     failed = [label for label in runs if any(run.failure for run in runs[label])]
     if failed:
         warn(f"Some fits of {listed(failed)} failed. The comparison says why.")
+    verdicts = {label: [one for run in runs[label] if (one := run.convergence)] for label in runs}
+    if rough := [label for label in runs if any(one.approximate for one in verdicts[label])]:
+        warn(f"Some fits of {listed(rough)} rest on approximate draws.", ConvergenceWarning)
     shaky = [
         label
         for label in runs
-        if any(run.convergence and not run.convergence.converged for run in runs[label])
+        if any(not (one.converged or one.approximate) for one in verdicts[label])
     ]
     if shaky:
         warn(

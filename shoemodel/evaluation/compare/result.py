@@ -223,6 +223,7 @@ class Comparison(Displayed):
             "monte_carlo_error": run.monte_carlo_error,
             "zero_density": self.zero_density(model, split),
             "converged": run.convergence.converged if run.convergence else None,
+            "approximate": run.convergence.approximate if run.convergence else None,
             "r_hat": run.convergence.r_hat if run.convergence else None,
             "ess": run.convergence.ess if run.convergence else None,
             "failure": run.failure,
@@ -260,14 +261,17 @@ class Comparison(Displayed):
                 f"{model} gives zero density to an accidental on {len(zeros)} of the held-out "
                 f"shoes ({listed(zeros)}). One such shoe makes a split's score 0."
             )
-        if shaky := [
-            split
-            for split, run in enumerate(runs)
-            if run.convergence and not run.convergence.converged
-        ]:
+        verdicts = {split: run.convergence for split, run in enumerate(runs) if run.convergence}
+        if rough := [split for split, one in verdicts.items() if one.approximate]:
+            notes.append(
+                f"{model} rests on approximate draws on {_numbered(rough)}, so its score is that "
+                "of the approximation, not of the model."
+            )
+        if shaky := [s for s, one in verdicts.items() if not (one.converged or one.approximate)]:
             notes.append(
                 f"{model} did not converge on {_numbered(shaky)}: that takes an R-hat of at most "
-                f"{MAX_R_HAT} and a bulk ESS of at least {MIN_ESS:.0f} for every parameter."
+                f"{MAX_R_HAT} and a bulk ESS of at least {MIN_ESS:.0f} for every parameter, and "
+                "no stuck chains."
             )
         return notes
 

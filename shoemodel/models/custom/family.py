@@ -20,14 +20,27 @@ from shoemodel.core.support import check_reach, with_accidentals
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Shoes
-from shoemodel.errors import InputError, listed, warn
+from shoemodel.errors import InputError, SamplingError, listed, warn
 from shoemodel.inference.fit import Fit
 from shoemodel.models.custom.function import Function, Returned, covariates_of, trial_contacts
-from shoemodel.models.custom.likelihood import Kinds, gather_kinds, log_likelihood
+from shoemodel.models.custom.likelihood import (
+    Kinds,
+    Layout,
+    gather_kinds,
+    log_densities,
+    log_likelihood,
+)
+from shoemodel.models.custom.old_fits import took_a_wrong_shortcut
 from shoemodel.models.custom.prior import FunctionPrior
 from shoemodel.models.custom.traced import Traced, derived_sites
 
 _SLOW_SHEETS = 100
+_DRAWS_COMPARED = 200  # on made-up soles
+_ROUNDING = 1e-4  # of one accidental's log-density, in a function that may use float32
+_NOT_SHARED = (
+    "has a prior or a kernel that depends on the sole's contact, or is computed from an array that "
+    "does. All shoes share the parameters, so only the weights may."
+)
 
 
 @dataclass(frozen=True)
@@ -40,13 +53,20 @@ class Custom(Family):
     name: str
     function: Function = field(compare=False, repr=False)
     covariates: Mapping[str, Any] = field(compare=False, repr=False)
+    shortcut: bool = True
     fingerprint: str = ""
     _traced: Traced | None = field(default=None, compare=False, repr=False)
 
     file_format = 4
 
     @classmethod
-    def of(cls, function: Any, covariates: Mapping[str, Any] | None, name: str | None) -> "Custom":
+    def of(
+        cls,
+        function: Any,
+        covariates: Mapping[str, Any] | None,
+        name: str | None,
+        shortcut: bool = True,
+    ) -> "Custom":
         if not callable(function):
             raise InputError(
                 f"The model is a {type(function).__name__}; give a function of one sole."
@@ -55,7 +75,7 @@ class Custom(Family):
         if not isinstance(makers, Mapping) or not all(map(callable, makers.values())):
             raise InputError("Give covariates as a dict from names to functions of the contact.")
         name = str(name or getattr(function, "__name__", "custom"))
-        return cls(name, Function(function, name), dict(makers))
+        return cls(name, Function(function, name), dict(makers), bool(shortcut))
 
     @property
     def traced(self) -> Traced:
@@ -90,8 +110,35 @@ class Custom(Family):
             if not np.array_equal(values, trial.covariates[name]):
                 raise InputError(f"The covariate {name!r} has changed since the fit. Fit again.")
         sole = self._unchecked_sole(contact, support)._replace(visible=visible)
-        self.function.check(_at_a_trial(self, sole), support, "this sole")
+        trial_draw = {name: value[None] for name, value in self.traced.trials[0].items()}
+        self.function.check(_worst_over(self, trial_draw, sole), support, "this sole")
         return sole
+
+    @in_float64
+    def check_sole(self, draws: Draws, sole: Sole) -> None:
+        worst = jax.device_get(_worst_over(self, self.with_priors(draws), sole))
+        worst = worst._replace(log_weights=np.where(sole.support, worst.log_weights, 0))
+        self.function.check(worst, sole.support, "this sole, at draws of the fit")
+
+    @in_float64
+    def check_draws(self, draws: Draws, shoes: Shoes) -> None:
+        """The likelihood as a sampler computes it, against the plain one that scores use."""
+        draws, soles = self.with_priors(draws), self._soles(shoes, draws)
+        kinds = gather_kinds(self.traced, self._layout, shoes, soles)
+        each = np.asarray(_log_densities(self, draws, kinds))
+        sampled = np.add.reduceat(each, np.cumsum(shoes.counts) - shoes.counts, axis=1).T
+        with np.errstate(invalid="ignore"):
+            gaps = np.abs(sampled - self.held_out(draws, shoes, 0))
+        # Far-fetched draws of a user's own can underflow, which shows nothing either way.
+        wrong = np.isfinite(gaps) & (gaps > _ROUNDING * shoes.counts[:, None])
+        for shoe, draw in np.argwhere(wrong)[:1]:
+            raise SamplingError(
+                f"The model {self.name!r} does not give the same likelihood twice: at one of the "
+                f"draws, two computations for shoe {shoes[int(shoe)].name} differ by "
+                f"{gaps[shoe, draw]:.3g} in its log. If the function draws random numbers of its "
+                "own or keeps a state, move that out of it. Otherwise give from_numpyro "
+                "shortcut=False."
+            )
 
     def intensity(self, draw: Draw, sole: Sole, count: Array = TYPICAL_COUNT) -> Intensity:
         log_weights, kappa_h, kappa_v = self.traced(draw, sole)
@@ -99,6 +146,8 @@ class Custom(Family):
         return Intensity(weights, None, kappa_h, kappa_v)
 
     def prior(self, priors: Any, support: Mask, tried: bool = True) -> FunctionPrior:
+        if not self.traced.shares_its_parameters_with(self.traced.other):
+            raise self.function.error(_NOT_SHARED)
         return FunctionPrior.of(self.function, self.traced.sole)
 
     def sampler(self, name: str, prior: FunctionPrior, support: Mask) -> Sampler:
@@ -126,6 +175,7 @@ class Custom(Family):
             "name": self.name,
             "function": np.ravel(_signature(self, draws, self.traced.sole)).tolist(),
             "covariates": sorted(self.covariates),
+            "trace": {jax.__version__: self.traced.weights_fingerprint},
         }
 
     def numpyro_model(self, shoes: Shoes) -> Callable[[], None]:
@@ -145,16 +195,27 @@ class Custom(Family):
         sole = Family.sole(self, contact, support)
         return sole._replace(covariates=covariates_of(self.covariates, sole.contact))
 
-    def _kinds(self, shoes: Shoes) -> Kinds:
-        check_reach(shoes, shoes.support, self.reach)
+    @property
+    def _layout(self) -> Layout:
+        return Layout.proved_for(self.traced) if self.shortcut else Layout.WHOLE_SOLES
+
+    def _soles(self, shoes: Shoes, draws: Draws | None = None) -> list[Sole]:
         soles = []
         for shoe in shoes:
             try:
                 soles.append(self.sole(shoe.contact, shoes.support))
+                if not self.traced.shares_its_parameters_with(soles[-1]):
+                    raise self.function.error(_NOT_SHARED)
+                if draws is not None:
+                    self.check_sole(draws, soles[-1])
             except InputError as error:
                 raise InputError(f"Shoe {shoe.name}: {error}") from None
-        kinds = gather_kinds(self.function, self.traced.trials, shoes, soles, self.reach)
-        if len(kinds.sheets.contact) == len(shoes) > _SLOW_SHEETS:
+        return soles
+
+    def _kinds(self, shoes: Shoes) -> Kinds:
+        check_reach(shoes, shoes.support, self.reach)
+        kinds = gather_kinds(self.traced, self._layout, shoes, self._soles(shoes))
+        if self.shortcut and len(kinds.sheets.contact) == len(shoes) > _SLOW_SHEETS:
             warn(
                 f"The model {self.name!r} must be computed on every cell of every shoe, which may "
                 "take hours. Compute whatever reads a cell's neighbours as a covariate instead, "
@@ -179,12 +240,23 @@ class Custom(Family):
                 "function with the same sites and other priors, or its Model."
             )
         other = other.on(support)
+        proved = other.traced.weights_fingerprint == self.traced.weights_fingerprint
         sites, others = (jax.tree.map(np.shape, one.traced.trials[0]) for one in (self, other))
-        signatures = (_signature(one, draws, one.traced.sole) for one in (self, other))
-        if sites != others or not np.allclose(next(signatures), next(signatures), 1e-6, 1e-9):
+
+        def signatures(family: Custom) -> list[jax.Array]:
+            soles = family.traced.sole, family.traced.other
+            return [_signature(family, draws, sole) for sole in soles]
+
+        if sites != others or not np.allclose(signatures(self), signatures(other), 1e-6, 1e-9):
             raise other.function.error(
                 f"differs from the fit's, {self.name!r}, in more than its priors: it has other "
                 "sites, or gives other weights at the same values of them. Refit with Model.fit."
+            )
+        if not proved or other.covariates != self.covariates:
+            warn(
+                f"The model {other.name!r} computes its weights or covariates by other code than "
+                f"the fit's, {self.name!r}. They agree on two made-up soles, and are taken to "
+                "agree on all. If they might not, refit with Model.fit."
             )
         return other, None
 
@@ -198,15 +270,16 @@ def restored(
 ) -> Fit:
     """A stored fit, once the function that it is given is seen to be its own."""
     name, needed = specification["name"], specification["covariates"]
+    shortcut = True
     if isinstance(own := getattr(function, "family", None), Custom):
-        function, covariates = own.function.code, own.covariates
+        function, covariates, shortcut = own.function.code, own.covariates, own.shortcut
     if function is None or sorted(covariates or {}) != needed:
         also = f", with covariates for {listed(needed)}" if needed else ""
         raise InputError(
             f"{path}: is a fit of your own model {name!r}, and a file holds no code. In Python, "
             f"give load_fit its function again{also}."
         )
-    family = Custom.of(function, covariates, name).on(fields["support"])
+    family = Custom.of(function, covariates, name, shortcut).on(fields["support"])
     fit = Fit(family=family, **fields)
     draws = fit.parameters(2)
     shapes = {variable: values.shape[1:] for variable, values in draws.items()}
@@ -218,12 +291,52 @@ def restored(
             f"{path}: was fitted with another function, or other covariates, than these. Give "
             f"those of {name!r} as they were, or fit again."
         )
+    traces = specification.get("trace", {})  # a trace is comparable under one version of JAX only
+    if traces.get(jax.__version__) not in (None, family.traced.weights_fingerprint):
+        warn(
+            f"{path}: was fitted with a function whose trace differs from this one's. They agree "
+            "on a made-up sole, and are taken to be the same. If you changed more than the priors, "
+            "fit again."
+        )
+    if not traces and not fit.convergence.prior_only:
+        fit = Fit(
+            family=family, **fields | {"settings": {**fit.settings, **_by_trial(family, fit)}}
+        )
+    if fit.settings.get("shortcut") == "unproved":
+        warn(
+            f"{path}: was fitted by release {fit.version}, which could take a wrong shortcut for a "
+            "function that reads beyond a cell's own values. No sign of that shows on made-up "
+            "soles. To be sure, fit again."
+        )
     return fit
 
 
+def _by_trial(family: Custom, fit: Fit) -> dict[str, str]:
+    """What to record of a fit from before shortcuts were proved, so that saving keeps it."""
+    traced = family.traced
+    if not traced.shares_its_parameters_with(traced.other):
+        return {"fault": f"Its model {_NOT_SHARED}"}
+    if Layout.proved_for(traced) == Layout.ANY_ORDER:
+        return {}
+    if not took_a_wrong_shortcut(traced, fit.parameters(_DRAWS_COMPARED)):
+        return {"shortcut": "unproved"}
+    return {
+        "fault": f"Release {fit.version} takes a wrong shortcut for this function, in fit and in "
+        "numpyro_model, so the draws are probably of another likelihood. Fit again."
+    }
+
+
 @partial(jax.jit, static_argnums=0)
-def _at_a_trial(family: Custom, sole: Sole) -> Returned:
-    return family.traced(jax.tree.map(jnp.asarray, family.traced.trials[0]), sole)
+def _worst_over(family: Custom, draws: Draw, sole: Sole) -> Returned:
+    """Every kernel, and each cell's largest log-weight: NaN if any is, and -inf if all are."""
+    log_weights, *kappas = jax.lax.map(lambda draw: family.traced(draw, sole), draws)
+    largest = jnp.where(jnp.isnan(log_weights).any(axis=0), jnp.nan, log_weights.max(axis=0))
+    return Returned(largest, *kappas)
+
+
+@partial(jax.jit, static_argnums=0)
+def _log_densities(family: Custom, draws: Draw, kinds: Kinds) -> jax.Array:
+    return jax.lax.map(lambda draw: log_densities(family.function, draw, kinds), draws)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -67,7 +67,7 @@ class Function(NamedTuple):
             return self(sole)
 
     def check(self, returned: Returned, support: Mask, where: str) -> None:
-        """On the host. ``where`` names the sole."""
+        """On the host. ``where`` names the sole. The kappas may have a first axis of draws."""
         log_weights = np.asarray(returned.log_weights)
         faults = {
             "a NaN, or a negative weight,": np.isnan(log_weights),
@@ -81,8 +81,9 @@ class Function(NamedTuple):
                     f"returns {fault} at x={column + 0.5}, y={row + 0.5} on {where}. Return finite "
                     "log-weights, or an Intensity whose weights are positive and not logs."
                 )
-        for axis, half in zip("hv", map(np.asarray, returned[1:]), strict=True):
-            if not ((half >= 0).all() and abs(2 * half.sum() - half[0] - 1) < _ROUNDING):
+        for axis, halves in zip("hv", map(np.atleast_2d, returned[1:]), strict=True):
+            excess = np.abs(2 * halves.sum(axis=1) - halves[:, 0] - 1)
+            for half in halves[~((halves >= 0).all(axis=1) & (excess < _ROUNDING))][:1]:
                 raise self.error(
                     f"returns the kappa_{axis} {half.round(4).tolist()}. Its first entry and twice "
                     "the rest must be chances that sum to 1, as those of sm.kappa(p) do."
@@ -117,6 +118,12 @@ def covariates_of(makers: Mapping[str, Any], contact: Mask) -> dict[str, np.ndar
         name: values.astype({"b": bool, "f": float}.get(values.dtype.kind, np.int32))
         for name, values in covariates.items()
     }
+
+
+def of_the_tread(sole: Sole) -> frozenset[int]:
+    """The numbers of the leaves that differ from shoe to shoe: all but the support, x and y."""
+    marked = jax.tree.map(lambda _: True, sole)._replace(support=False, x=False, y=False)
+    return frozenset(number for number, differs in enumerate(jax.tree.leaves(marked)) if differs)
 
 
 def trial_contacts(support: Mask) -> tuple[Mask, Mask]:

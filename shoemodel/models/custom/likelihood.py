@@ -5,23 +5,43 @@
 Most functions weigh a cell by its own values alone, and most cells are alike in those. So cells are
 gathered into *kinds*, and the function is called on made-up *sheets* that hold one cell of each.
 For one weight a shape code, that is 32 cells in place of the four million of 336 soles.
+That shortcut is taken only where dependence analysis shows that it holds at every parameter value.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Collection, Sequence
+from enum import IntEnum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from shoemodel.core.intensity import Array, Draw, Draws, Sole
+from shoemodel.core.intensity import Array, Draw, Sole
 from shoemodel.core.kernel import density_at
 from shoemodel.core.support import window_cells
 from shoemodel.data.shoes import Shoes
-from shoemodel.models.custom.function import Function
+from shoemodel.models.custom.dependence import dependences, is_cellwise
+from shoemodel.models.custom.function import Function, of_the_tread
+from shoemodel.models.custom.traced import Traced
 
 _SHEETS_AT_ONCE = 8
+
+
+class Layout(IntEnum):
+    """How cells may lie on sheets, the most compact first."""
+
+    ANY_ORDER = 0  # a weight reads only its cell's own values
+    IN_PLACE = 1  # also the grid as a whole, as in y / y.max()
+    WHOLE_SOLES = 2  # perhaps other cells of the tread
+
+    @classmethod
+    def proved_for(cls, traced: Traced) -> "Layout":
+        first, grid = len(traced.trials[0]), traced.sole.support.shape
+        anywhere = dependences(traced.trace, range(first, len(traced.trace.in_avals)))[0]
+        if is_cellwise(anywhere, grid) and not anywhere.varies:
+            return cls.ANY_ORDER
+        in_place = dependences(traced.trace, [first + n for n in of_the_tread(traced.sole)])[0]
+        return cls.IN_PLACE if is_cellwise(in_place, grid) else cls.WHOLE_SOLES
 
 
 class Kinds(NamedTuple):
@@ -35,6 +55,11 @@ class Kinds(NamedTuple):
 
 
 def log_likelihood(function: Function, values: Draw, kinds: Kinds) -> jax.Array:
+    return log_densities(function, values, kinds).sum()
+
+
+def log_densities(function: Function, values: Draw, kinds: Kinds) -> jax.Array:
+    """Of each accidental."""
     log_weights = _log_weights(function, values, kinds.sheets).ravel()[kinds.places]
     weights = jnp.exp(log_weights - jax.lax.stop_gradient(log_weights.max()))
     by_group = weights[kinds.group_kinds] * kinds.group_sizes
@@ -43,25 +68,12 @@ def log_likelihood(function: Function, values: Draw, kinds: Kinds) -> jax.Array:
         by_group, kinds.group_shoes, len(kinds.shoes), indices_are_sorted=True
     )
     _, *kappas = function.at(values, jax.tree.map(lambda part: part[0], kinds.sheets))
-    return jnp.log(density_at(weights, kinds.windows, totals[kinds.shoes], *kappas)).sum()
+    return jnp.log(density_at(weights, kinds.windows, totals[kinds.shoes], *kappas))
 
 
-def gather_kinds(
-    function: Function, trials: Sequence[Draws], shoes: Shoes, soles: Sequence[Sole], reach: int
-) -> Kinds:
-    """The fewest kinds that give every cell its true weight, at each of the ``trials``."""
-    cells = np.flatnonzero(shoes.support)
-    stacked = jax.tree.map(lambda *parts: np.stack(parts), *soles)
-    trials = jax.tree.map(
-        lambda values: jnp.array(values.tolist()), trials
-    )  # in the fit's precision
-    weigh = jax.jit(partial(_log_weights, function))
-    truths = [np.reshape(weigh(trial, stacked), (len(soles), -1))[:, cells] for trial in trials]
-    for kind_of, places, sheets in _layouts(function, trials[0], stacked, cells):
-        found = (np.ravel(weigh(trial, sheets))[places][kind_of] for trial in trials)
-        if sheets is stacked or all(map(_agree, found, truths)):
-            break
-
+def gather_kinds(traced: Traced, layout: Layout, shoes: Shoes, soles: Sequence[Sole]) -> Kinds:
+    cells, reach = np.flatnonzero(shoes.support), traced.reach
+    kind_of, places, sheets = lay_out(layout, soles, parts_read(traced))
     numbers = np.arange(len(soles))
     groups, sizes = np.unique(numbers[:, None] * len(places) + kind_of, return_counts=True)
     windows, on_grid = [], np.full(shoes.support.size + 1, len(places))
@@ -80,52 +92,44 @@ def gather_kinds(
     return Kinds(sheets, *(part.astype(np.int32) for part in indices))
 
 
-def _layouts(
-    function: Function, values: Draws, soles: Sole, cells: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, Sole]]:
-    """Each cell's kind, each kind's place, and the sheets: the most compact layout first."""
-    count, size = len(soles.contact), soles.contact[0].size
-    sources = (np.arange(count)[:, None] * size + cells).ravel()
+def parts_read(traced: Traced) -> list[int]:
+    """The numbers of a sole's leaves that the weights can read."""
+    first = len(traced.trials[0])
+    return sorted(n - first for n in dependences(traced.trace)[0].inputs if n >= first)
+
+
+def lay_out(
+    layout: Layout, soles: Sequence[Sole], parts: Collection[int]
+) -> tuple[np.ndarray, np.ndarray, Sole]:
+    """Each supported cell's kind, by shoe; each kind's place; and the sheets."""
+    stacked = jax.tree.map(lambda *parts: np.stack(parts), *soles)
+    count, size = len(soles), soles[0].support.size
+    sources = (np.arange(count)[:, None] * size + np.flatnonzero(soles[0].support)).ravel()
+    if layout == Layout.WHOLE_SOLES:
+        return np.arange(len(sources)).reshape(count, -1), sources, stacked
 
     def flat(part: np.ndarray) -> np.ndarray:
         return part.reshape(count * size, *part.shape[3:])
 
-    def layout(
-        kind_of: np.ndarray, firsts: np.ndarray, places: np.ndarray, spare: np.ndarray
-    ) -> tuple:
-        taken = np.resize(spare, (places.max() // size + 1) * size)
-        taken[places] = sources[firsts]
-        sheets = jax.tree.map(lambda part: flat(part)[taken].reshape(-1, *part.shape[1:]), soles)
-        return kind_of.reshape(count, -1), places, sheets
-
-    # A function of a cell's own values takes the cells in any order.
     kind_of = np.zeros(len(sources), np.int64)
-    for part in _parts_read(function, values, soles):
+    for part in map(jax.tree.leaves(stacked).__getitem__, parts):
         for column in flat(part)[sources].reshape(len(sources), -1).T:
-            levels, level = np.unique(column, return_inverse=True)
+            # By their bits, since a function can tell 0 from -0.
+            levels, level = np.unique(column.view(f"u{column.itemsize}"), return_inverse=True)
             kind_of = np.unique(kind_of * len(levels) + level, return_inverse=True)[1]
     firsts = np.unique(kind_of, return_index=True)[1]
-    yield layout(kind_of, firsts, np.arange(len(firsts)), sources[:1])
-
-    # One that also reads the grid as a whole, as in y / y.max(), needs each cell in its own place.
-    _, firsts, kind_of = np.unique(
-        sources % size * len(firsts) + kind_of, return_index=True, return_inverse=True
-    )
-    positions = sources[firsts] % size
-    sheet = np.arange(len(firsts)) - np.searchsorted(positions, positions)
-    yield layout(kind_of, firsts, sheet * size + positions, np.arange(size))
-
-    # One that reads a cell's neighbours needs the soles themselves.
-    yield np.arange(len(sources)).reshape(count, -1), sources, soles
-
-
-def _parts_read(function: Function, values: Draws, soles: Sole) -> list[np.ndarray]:
-    one = jax.tree.map(lambda part: part[0], soles)
-    trace = jax.make_jaxpr(lambda sole: function.at(values, sole))(one).jaxpr
-    read = {id(atom) for equation in trace.eqns for atom in equation.invars}
-    read |= set(map(id, trace.outvars))
-    parts = zip(jax.tree.leaves(soles), trace.invars, strict=True)
-    return [part for part, variable in parts if id(variable) in read]
+    places, spare = np.arange(len(firsts)), sources[:1]
+    if layout == Layout.IN_PLACE:
+        _, firsts, kind_of = np.unique(
+            sources % size * len(firsts) + kind_of, return_index=True, return_inverse=True
+        )
+        positions = sources[firsts] % size
+        sheet = np.arange(len(firsts)) - np.searchsorted(positions, positions)
+        places, spare = sheet * size + positions, np.arange(size)
+    taken = np.resize(spare, (places.max() // size + 1) * size)
+    taken[places] = sources[firsts]
+    sheets = jax.tree.map(lambda part: flat(part)[taken].reshape(-1, *part.shape[1:]), stacked)
+    return kind_of.reshape(count, -1), places, sheets
 
 
 def _log_weights(function: Function, values: Draw, sheets: Sole) -> jax.Array:
@@ -135,8 +139,3 @@ def _log_weights(function: Function, values: Draw, sheets: Sole) -> jax.Array:
     if len(sheets.contact) <= _SHEETS_AT_ONCE:
         return jax.vmap(one)(sheets)
     return jax.lax.map(jax.checkpoint(one), sheets)  # so that a gradient's memory stays bounded
-
-
-def _agree(found: np.ndarray, truth: np.ndarray) -> bool:
-    rounding = 64 * np.finfo(truth.dtype).eps * max(np.abs(truth).max(), 1)
-    return bool((np.abs(found - truth) <= rounding).all())

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +13,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
 from shoemodel.data.frame import Mask, cell_size_mm
 from shoemodel.errors import InputError
+
+if TYPE_CHECKING:
+    from shoemodel.inference.fit import Fit
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = COLOURS = (
@@ -132,6 +135,14 @@ def log_y(ax: Axes) -> None:
     ax.yaxis.set_major_locator(LogLocator(subs=steps))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def show_doubts(ax: Axes, fit: "Fit") -> None:
+    """Warn of them. A picture travels without its warnings, so it names approximate draws."""
+    fit.warn_if_unconverged()
+    if fit.convergence.approximate:
+        style: Any = {"color": VERMILION, "fontsize": "small", "backgroundcolor": "white"}
+        ax.text(0.02, 0.98, "approximate draws", transform=ax.transAxes, va="top", **style)
 
 
 def literal(text: object) -> str:

@@ -33,7 +33,6 @@ def predictive_density(
     from shoemodel.report.plots.summaries import mean_density
 
     surface, points, visible = parts_of(contact, marks)
-    fit.warn_if_unconverged()
     reach = fit.family.reach
     density = mean_density(fit, surface & visible) * np.pad(visible, reach, mode="edge")
     density *= (fit.support & visible).sum() / (density.sum() or 1.0)
@@ -41,6 +40,7 @@ def predictive_density(
     top = np.quantile(shown.compressed(), 0.999) if shown.count() else 1.0
 
     ax = canvas.sole_axes(ax, surface.shape)
+    canvas.show_doubts(ax, fit)
     image = canvas.show_cells(ax, shown, reach, cmap=_BLUES, vmin=0, vmax=top)
     canvas.colour_bar(ax, image, "density, relative to uniform", extend="max")
     draw_unknown(ax, visible)

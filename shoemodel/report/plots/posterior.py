@@ -28,9 +28,9 @@ def kernel(fit: "Fit", *, ax: Axes | None = None) -> Axes:
 
     if fit.family.reach == 0:
         raise _lacks(fit, "kernel")
-    fit.warn_if_unconverged()
     moves = np.arange(-fit.family.reach, fit.family.reach + 1)
     ax = canvas.one_axes(ax)
+    canvas.show_doubts(ax, fit)
     labels = (r"across, $\kappa_h$", r"along, $\kappa_v$")
     for index, (draws, label) in enumerate(zip(kernel_draws(fit), labels, strict=True)):
         _intervals(ax, moves + 0.24 * (index - 0.5), draws[:, np.abs(moves)], index, label)
@@ -52,9 +52,9 @@ def phi(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     if (by_shape := fit.family.shape_weights(fit.parameters())) is None:
         raise _lacks(fit, "phi by shape")
     draws, symbol = by_shape
-    fit.warn_if_unconverged()
     codes = np.array(sorted(range(SHAPES), key=lambda code: (code.bit_count(), code & 4, code)))
     ax = canvas.one_axes(ax, (10.0, 4.4))
+    canvas.show_doubts(ax, fit)
     for index, label in enumerate(("the cell itself is contact", "it is not")):
         places = np.flatnonzero((codes & 4 == 0) == index)
         _intervals(ax, places, draws[:, codes[places]], index, label)
@@ -101,8 +101,8 @@ def _w_map(fit: "Fit", summary: Callable, name: str, colours: str, ax: Axes | No
         values, label = summary(by_region[0], axis=0)[by_region[1]], "w"
     else:
         values, label = summary(weights_on_full_contact(fit), axis=0), "w, relative to its average"
-    fit.warn_if_unconverged()
     ax = canvas.sole_axes(ax, fit.support.shape)
+    canvas.show_doubts(ax, fit)
     image = canvas.show_cells(ax, np.ma.masked_array(values, ~fit.support), cmap=colours, vmin=0)
     canvas.colour_bar(ax, image, f"{name} of {label}")
     ax.set_title(f"Posterior {name} of w")
