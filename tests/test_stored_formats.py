@@ -26,6 +26,7 @@ MODELS += [(4, "own")]  # the fits of other models are still written in format 3
 MODELS += [(5, "full")]  # that of format 3, with a tread effect
 MODELS += [(6, "full")]  # with its priors, and reweighted
 MODELS += [(7, "full")]  # of many short chains
+MODELS += [(8, "full")]  # the draws of format 7, declared approximate
 
 
 def stored(version):
@@ -83,3 +84,7 @@ def test_a_stored_fit_holds_its_priors_and_the_verdict_on_its_weights():
 def test_a_stored_fit_of_short_chains_says_how_it_was_judged():
     found = sm.load_fit(STORED / "format-7" / "full.nc").convergence
     assert found.superchains == 4 and "nested R-hat" in found.verdict
+
+
+def test_a_stored_fit_of_approximate_draws_says_so():
+    assert "Approximate" in sm.load_fit(STORED / "format-8" / "full.nc").doubts[0]

@@ -37,7 +37,7 @@ def chain_by_chain(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x.mean(axis=1).var(axis=0, ddof=1) / variances.mean(axis=0)
         for x, variances in zip(scores, within, strict=True)
     ]
-    still = within[0] <= _STILL * within[0].mean(axis=0)
+    still = within[0] <= _STILL * within[0].mean(axis=0) + 1e-12  # or rounding, if none moves
     return np.sqrt((length - 1) / length + np.fmax(*ratios)), still.mean(axis=0)
 
 

@@ -1,3 +1,7 @@
+import errno
+import os
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,7 +11,7 @@ import pytest
 import xarray as xr
 
 import shoemodel as sm
-from shoemodel.inference.diagnostics import import_arviz
+from shoemodel.inference.diagnostics import Convergence, Reweighted, import_arviz
 from tests.fits import made_up_fit
 from tests.oracle import SUPPORT
 
@@ -75,13 +79,67 @@ def test_other_files_are_refused_with_the_cause(path, tmp_path):
 
 
 def test_an_interrupted_write_leaves_the_old_file_whole(fit, path, monkeypatch):
-    def half_written(tree, target, **_):
-        Path(target).write_bytes(b"\x89HDF")
+    def half_written(target, content):
+        with target.open("wb") as stream:
+            stream.write(content[:4])
         raise KeyboardInterrupt
 
     before = path.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", half_written)
+    monkeypatch.setattr(Path, "write_bytes", half_written)
     with pytest.raises(KeyboardInterrupt):
         fit.save(path)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_write_with_no_room_names_the_file_and_leaves_nothing(fit, tmp_path):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        with pytest.raises(OSError) as caught:
+            fit.save(tmp_path / "fit.nc")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (caught.value.errno, caught.value.filename) == (errno.EFBIG, str(tmp_path / "fit.nc"))
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_fit_that_another_process_holds_open_is_read(fit, path):
+    code = "import h5py, sys; held = h5py.File(sys.argv[1], 'r+'); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code, path], **pipes) as holder:
+        assert holder.stdout.readline()
+        xr.testing.assert_equal(sm.load_fit(path).posterior, fit.posterior)
+        holder.communicate(b"\n")
+
+
+@pytest.mark.slow
+def test_arviz_loads_though_the_cache_folder_cannot_be_written(path):
+    code = (
+        "import os; from shoemodel.inference.diagnostics import import_arviz; "
+        "import_arviz().ess; print(os.environ['XDG_CACHE_HOME'])"
+    )
+    below_a_file = str(path / "cache")
+    environment = os.environ | {"XDG_CACHE_HOME": below_a_file}
+    shown = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    assert shown.strip() == below_a_file
+
+
+def test_short_chains_that_format_7_passed_are_checked_for_stuck_ones(fit, path):
+    draws = fit.posterior.isel(chain=np.arange(16) % 2).assign_coords(chain=np.arange(16))
+    verdict = Convergence(1.001, "q", 800.0, "q", superchains=4)
+    for stuck in (0, 2):
+        draws["q"].values[:stuck] = 0.9
+        replace(fit, posterior=draws, convergence=replace(verdict)).save(path)
+        loaded = sm.load_fit(path)
+        assert loaded.convergence.converged == (not stuck) and loaded.source
+    replace(fit, posterior=draws, convergence=replace(verdict)).thinned(5).save(path)
+    with pytest.warns(sm.ShoemodelWarning, match="could pass stuck ones"):
+        sm.load_fit(path)
+
+
+def test_an_older_reweighted_fit_gets_the_limit_for_its_number_of_draws(fit, path):
+    replace(fit, convergence=Reweighted.of(fit.convergence, ["q"], 0.6, None, 100.0)).save(path)
+    loaded = sm.load_fit(path)
+    assert loaded.convergence.pareto_limit == 0.5 and "at most 0.5 is" in loaded.doubts[0]

@@ -11,6 +11,7 @@ from scipy import stats
 
 import shoemodel as sm
 from shoemodel.core.prior_recipes import rebuilt, recipe_of
+from shoemodel.inference.pareto import Smoothed
 from shoemodel.inference.prior_groups import log_prior, prior_draws
 from tests.evidence.cases import CONTACT, SUPPORT
 from tests.fits import kappa_of
@@ -95,6 +96,13 @@ def test_a_prior_that_changes_a_level_and_what_is_seen_gives_both_their_law():
 def test_a_prior_far_from_the_posterior_is_refused(prior, cause):
     with pytest.raises(sm.InputError, match=rf"on q: .*{cause}.*Refit"):
         fit_under(model=ONLY_Q, q=conjugate).reweight(priors(q=prior))
+
+
+@pytest.mark.parametrize(("draws", "passes"), [(200, False), (1000, False), (4000, True)])
+def test_the_limit_on_pareto_k_falls_with_the_draws(draws, passes):
+    smoothed = Smoothed(np.full(draws, 1 / draws), 0.68, np.arange(draws), 1.0)
+    assert (not smoothed.fault) == passes
+    assert smoothed.limit == pytest.approx({200: 0.565, 1000: 0.667, 4000: 0.7}[draws], abs=1e-3)
 
 
 def test_a_wider_support_is_refused_only_where_the_posterior_reaches_the_edge():

@@ -9,6 +9,7 @@ import secrets
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax.extend.core import Literal
 
 from shoemodel.core.fingerprint import fingerprint_of
@@ -107,7 +108,7 @@ class _Analysis(NamedTuple):
         shapes = list(map(_shape, equation.outvars))
         try:
             return self._by_rule(equation, operands, shapes)
-        except (KeyError, ValueError):  # no rule, or none for this version of JAX's parameters
+        except (KeyError, TypeError, ValueError):  # no rule, or none for this version of JAX
             if equation.effects:  # such as reading a mutable array, which anything may have written
                 operands = [Dependence(self.everything, None, frozenset())]
             return [_mapped(operands, [{}] * len(operands), shape) for shape in shapes]
@@ -176,8 +177,7 @@ def _axis_maps(name: str, params: Any, before: list[Shape], after: Shape) -> lis
         return [{axis: axis for axis in kept if axis < len(shape)} for shape in before]
 
     def named(parameter: str) -> Sequence[int]:
-        axes = params[parameter]
-        return [axes] if isinstance(axes, int) else axes
+        return np.atleast_1d(params[parameter]).tolist()
 
     if name in _ELEMENTWISE.split():
         return keeping(range(len(after)))

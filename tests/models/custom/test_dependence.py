@@ -136,7 +136,7 @@ def proved(function):
 
 @pytest.mark.quick
 def test_each_operation_gets_the_most_compact_layout_that_suits_it():
-    assert [proved(step) for _, step in ALL] == [level for level, _ in ALL]
+    assert [step.__code__.co_firstlineno for level, step in ALL if proved(step) != level] == []
 
 
 def test_a_loop_whose_length_differs_by_place_is_not_the_same_everywhere():

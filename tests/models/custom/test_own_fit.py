@@ -1,5 +1,7 @@
 """A model of one's own, from its function to a report."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -102,6 +104,39 @@ def test_given_draws_serve_the_papers_model_too_and_are_checked():
     ]:
         with pytest.raises(sm.InputError, match=fault):
             model.fit_from_draws(SHOES, draws | {"q": wrong})
+
+
+def test_given_draws_show_only_mixing_also_once_stored(fit, tmp_path):
+    MODEL.fit_from_draws(SHOES, fit.draws).save(tmp_path / "fit.nc")
+    found = sm.load_fit(tmp_path / "fit.nc", MODEL).convergence
+    assert found.converged and "only mixing" in found.verdict and "Converged" not in found.verdict
+
+
+def test_the_label_of_approximate_draws_reaches_every_result(fit, tmp_path):
+    class Variational:
+        name = "guide"
+
+        def fit(self, shoes):
+            return MODEL.fit_from_draws(shoes, fit.draws, approximate=True)
+
+    Variational().fit(SHOES).save(tmp_path / "fit.nc")
+    rough = sm.load_fit(tmp_path / "fit.nc", MODEL)
+    rates = {"position_error_mm": 1, "detection_rate": 0.3, "spurious_marks": 0.5}
+    with pytest.warns(sm.ConvergenceWarning, match="Approximate"):
+        probability = sm.match_probability(rough, PRINT)
+    ratio = sm.likelihood_ratio(rough, PRINT, SHOES[0], **rates)
+    sm.write_report(probability, tmp_path / "r.html", likelihood_ratio=ratio)
+    comparison = sm.compare(SHOES, [Variational()], splits=1, test=3, progress=False)
+    edited = replace(rough, posterior=rough.posterior * 2)
+    shown = [probability, ratio, sm.score(rough, SHOES), comparison, edited, rough.reweight(MODEL)]
+    texts = [one._repr_html_() for one in shown] + [Page(tmp_path / "r.html").text]
+    texts += [
+        str(probability.to_dict()),
+        str(ratio.to_dict()),
+        str(sm.plots.w_mean(rough).texts[0]),
+    ]
+    assert all("approximate" in text.lower() and "Converged" not in text for text in texts)
+    assert comparison.to_dict()["models"]["guide"]["splits"][0]["approximate"]
 
 
 def test_divergences_reach_the_result(fit):

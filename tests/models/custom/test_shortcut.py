@@ -71,7 +71,7 @@ def test_the_likelihood_is_the_functions_own_far_from_the_prior(weights, shortcu
     joint = model.numpyro_model(SHOES)
     found = jax.jit(lambda p: log_density(joint, (), {}, {"p": p})[0])(SWITCHED_ON)
     assert family._layout == layout
-    assert found == pytest.approx(expected, rel=1e-6)
+    assert float(found) == pytest.approx(float(expected), rel=1e-6)
 
 
 def test_a_wrong_shortcut_would_be_caught_at_the_draws(monkeypatch):
