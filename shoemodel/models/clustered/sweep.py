@@ -28,6 +28,7 @@ _TARGET_ACCEPTANCE = 0.65
 # Longer paths would overshoot, and leave the sizes of deviations as they were.
 _LONGEST_STEPS = (0.255, 0.19)
 _FIRST_STEP = 0.18
+_LEAST_STEP = 0.75  # of the upper quartile of all chains' steps in a window of warm-up
 _PLACE_PACE = 0.8  # so that a trajectory turns the effect of place by about a right angle
 
 
@@ -54,6 +55,7 @@ class Tuning(NamedTuple):
     metric: Metric
     place_centre: Array  # of a normal distribution close to the prior on place_effect
     place_spread: Array
+    least_steps: Array  # once draws are kept
 
 
 @jax.tree_util.register_dataclass
@@ -107,7 +109,7 @@ class ClusteredSampler:
         mode, covariance = approximate_effects(self.effects, data)
         spread = np.abs(stretch) * group.spread()[group.slots["place_effect"]].reshape(centre.shape)
         metric = self._metric(self._approximation(mode, group.centre(), data), data)
-        return Tuning(covariance, metric, centre, spread)
+        return Tuning(covariance, metric, centre, spread, np.zeros(2))
 
     def adapt(self, tuning: Tuning, window: Record, data: Cells) -> Tuning:
         """A window is too short to show a covariance, so it gives only where to approximate."""
@@ -115,14 +117,18 @@ class ClusteredSampler:
             np.asarray(x, float)[:, x.shape[1] // 2 :].mean(axis=(0, 1)) for x in window.learning
         )
         near = self._approximation(effects, shared, data)
-        return tuning._replace(metric=self._metric(near, data))
+        steps = [window.stats[name] for name in ("field_step_size", "effect_step_size")]
+        least = _LEAST_STEP * np.quantile(np.asarray(steps, float), 0.75, axis=(1, 2))
+        return tuning._replace(metric=self._metric(near, data), least_steps=least)
 
     def sweep(
         self, key: jax.Array, state: State, tuning: Tuning, data: Cells, gain: jax.Array
     ) -> tuple[State, Record]:
         keys = iter(jax.random.split(key, 7))
         moves, dtype = self.moves(data), state.effects.dtype
-        steps = jnp.exp(state.log_steps) * jax.random.uniform(next(keys), (2,), dtype, 0.8, 1.0)
+        # A few rejections in a row at the end of warm-up would leave one chain crawling for good.
+        steps = jnp.maximum(jnp.exp(state.log_steps), jnp.where(gain == 0, tuning.least_steps, 0))
+        steps *= jax.random.uniform(next(keys), (2,), dtype, 0.8, 1.0)
         kind_weights = jax.nn.softmax(kind_log_weights(self.effects.constrain(state.effects)))
         masses = data.masses(kind_weights)
         kappa = np.array(self.kappa)

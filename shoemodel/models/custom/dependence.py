@@ -151,16 +151,21 @@ class _Analysis(NamedTuple):
     def _scan(
         self, equation: Any, operands: list[Dependence], shapes: list[Shape]
     ) -> list[Dependence]:
-        params = equation.params
-        first, carried = params["num_consts"], params["num_carry"]
-        last = first + carried
+        def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+            return sum(_shape(a) == _shape(b) for a, b in zip(outer, inner, strict=True))
+
+        # Operands are constants, the carry, then stacks. Versions of JAX differ in how they say so.
+        step = getattr(equation.params["jaxpr"], "jaxpr", equation.params["jaxpr"])
+        last = unstacked(equation.invars, step.invars)
+        carried = unstacked(equation.outvars, step.outvars)
+        first = last - carried
         slices = [
             _mapped([one], [_without(len(shape), [0])], shape[1:])
             for one, shape in zip(operands[last:], map(_shape, equation.invars[last:]), strict=True)
         ]
 
         def body(carry: list[Dependence]) -> list[Dependence]:
-            return self.of(params["jaxpr"], operands[:first] + carry + slices)
+            return self.of(step, operands[:first] + carry + slices)
 
         carry = _fixed_point(lambda carry: body(carry)[:carried], operands[first:last])
         return carry + [

@@ -101,8 +101,15 @@ def test_short_steps_keep_the_energy(warm):
     """A wrong force would leave the sampler exact, and only slow it."""
     chains, state, tuning = warm
     state = state._replace(log_steps=np.full((2, 2), np.log(0.02)))
-    _, record = chains.advance(state, tuning, 40, np.zeros(10))
+    _, record = chains.advance(state, tuning._replace(least_steps=np.zeros(2)), 40, np.zeros(10))
     assert record.stats["field_acceptance"].min() > 0.99
+
+
+def test_a_step_that_collapsed_late_in_warm_up_is_not_kept(warm):
+    chains, state, tuning = warm
+    state = state._replace(log_steps=np.log([[0.04, 0.04], [0.2, 0.18]]))
+    steps = chains.advance(state, tuning, 40, np.zeros(10))[1].stats["field_step_size"]
+    assert steps[0].mean() > steps[1].mean() / 2
 
 
 def test_swapped_priors_are_used_and_recorded(fit):
