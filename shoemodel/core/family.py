@@ -182,7 +182,8 @@ class Family(ABC):
 
 
 def _require_no_latents(family: Family, law: Intensity, method: str) -> None:
-    if parts := [part for part in ("q", "field", "lean") if getattr(law, part) is not None]:
+    rest = law._replace(weights=None, kappa_h=None, kappa_v=None)
+    if parts := [name for name, part in rest._asdict().items() if part is not None]:
         raise InputError(
             f"The model {family.name!r} has an Intensity with {listed(parts)}, which the default "
             f"{method} would leave out. Override {method} in {type(family).__name__}."

@@ -80,8 +80,8 @@ class Convergence:
 
     def with_chains(self, chains: "Convergence") -> Self:
         """With the figures of other draws from the same source."""
-        source = {"given": self.given, "approximate": self.approximate}
-        return replace(self, **asdict(chains) | source)
+        chains = replace(chains, given=self.given, approximate=self.approximate)
+        return replace(self, **asdict(chains))
 
     @property
     def verdict(self) -> str:

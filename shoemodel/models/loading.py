@@ -38,7 +38,7 @@ def load_fit(
                 f"{path}: is a fit of {specification['name']}, which needs no function."
             )
         return _checked_for_stuck_chains(Fit(family=family_named(**specification), **fields))
-    from shoemodel.models.custom.family import restored
+    from shoemodel.models.custom.restoring import restored
 
     return _checked_for_stuck_chains(restored(path, specification, fields, function, covariates))
 

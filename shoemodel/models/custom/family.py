@@ -17,11 +17,9 @@ from shoemodel.core.kernel import accidental_density
 from shoemodel.core.precision import in_float64
 from shoemodel.core.sampler import Sampler
 from shoemodel.core.support import check_reach, with_accidentals
-from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Shoes
-from shoemodel.errors import InputError, SamplingError, listed, warn
-from shoemodel.inference.fit import Fit
+from shoemodel.errors import InputError, SamplingError, warn
 from shoemodel.models.custom.function import Function, Returned, covariates_of, trial_contacts
 from shoemodel.models.custom.likelihood import (
     Kinds,
@@ -30,14 +28,12 @@ from shoemodel.models.custom.likelihood import (
     log_densities,
     log_likelihood,
 )
-from shoemodel.models.custom.old_fits import took_a_wrong_shortcut
 from shoemodel.models.custom.prior import FunctionPrior
 from shoemodel.models.custom.traced import Traced, derived_sites
 
 _SLOW_SHEETS = 100
-_DRAWS_COMPARED = 200  # on made-up soles
 _ROUNDING = 1e-4  # of one accidental's log-density, in a function that may use float32
-_NOT_SHARED = (
+NOT_SHARED = (
     "has a prior or a kernel that depends on the sole's contact, or is computed from an array that "
     "does. All shoes share the parameters, so only the weights may."
 )
@@ -147,7 +143,7 @@ class Custom(Family):
 
     def prior(self, priors: Any, support: Mask, tried: bool = True) -> FunctionPrior:
         if not self.traced.shares_its_parameters_with(self.traced.other):
-            raise self.function.error(_NOT_SHARED)
+            raise self.function.error(NOT_SHARED)
         return FunctionPrior.of(self.function, self.traced.sole)
 
     def sampler(self, name: str, prior: FunctionPrior, support: Mask) -> Sampler:
@@ -205,7 +201,7 @@ class Custom(Family):
             try:
                 soles.append(self.sole(shoe.contact, shoes.support))
                 if not self.traced.shares_its_parameters_with(soles[-1]):
-                    raise self.function.error(_NOT_SHARED)
+                    raise self.function.error(NOT_SHARED)
                 if draws is not None:
                     self.check_sole(draws, soles[-1])
             except InputError as error:
@@ -259,71 +255,6 @@ class Custom(Family):
                 "agree on all. If they might not, refit with Model.fit."
             )
         return other, None
-
-
-def restored(
-    path: PathLike,
-    specification: dict[str, Any],
-    fields: dict[str, Any],
-    function: Any,
-    covariates: Mapping[str, Any] | None,
-) -> Fit:
-    """A stored fit, once the function that it is given is seen to be its own."""
-    name, needed = specification["name"], specification["covariates"]
-    shortcut = True
-    if isinstance(own := getattr(function, "family", None), Custom):
-        function, covariates, shortcut = own.function.code, own.covariates, own.shortcut
-    if function is None or sorted(covariates or {}) != needed:
-        also = f", with covariates for {listed(needed)}" if needed else ""
-        raise InputError(
-            f"{path}: is a fit of your own model {name!r}, and a file holds no code. In Python, "
-            f"give load_fit its function again{also}."
-        )
-    family = Custom.of(function, covariates, name, shortcut).on(fields["support"])
-    fit = Fit(family=family, **fields)
-    draws = fit.parameters(2)
-    shapes = {variable: values.shape[1:] for variable, values in draws.items()}
-    same = all(shapes.get(site) == value.shape for site, value in family.traced.trials[0].items())
-    if not same or not np.allclose(
-        family.specification(draws)["function"], specification["function"], 1e-6, 1e-9
-    ):
-        raise InputError(
-            f"{path}: was fitted with another function, or other covariates, than these. Give "
-            f"those of {name!r} as they were, or fit again."
-        )
-    traces = specification.get("trace", {})  # a trace is comparable under one version of JAX only
-    if traces.get(jax.__version__) not in (None, family.traced.weights_fingerprint):
-        warn(
-            f"{path}: was fitted with a function whose trace differs from this one's. They agree "
-            "on a made-up sole, and are taken to be the same. If you changed more than the priors, "
-            "fit again."
-        )
-    if not traces and not fit.convergence.prior_only:
-        fit = Fit(
-            family=family, **fields | {"settings": {**fit.settings, **_by_trial(family, fit)}}
-        )
-    if fit.settings.get("shortcut") == "unproved":
-        warn(
-            f"{path}: was fitted by release {fit.version}, which could take a wrong shortcut for a "
-            "function that reads beyond a cell's own values. No sign of that shows on made-up "
-            "soles. To be sure, fit again."
-        )
-    return fit
-
-
-def _by_trial(family: Custom, fit: Fit) -> dict[str, str]:
-    """What to record of a fit from before shortcuts were proved, so that saving keeps it."""
-    traced = family.traced
-    if not traced.shares_its_parameters_with(traced.other):
-        return {"fault": f"Its model {_NOT_SHARED}"}
-    if Layout.proved_for(traced) == Layout.ANY_ORDER:
-        return {}
-    if not took_a_wrong_shortcut(traced, fit.parameters(_DRAWS_COMPARED)):
-        return {"shortcut": "unproved"}
-    return {
-        "fault": f"Release {fit.version} takes a wrong shortcut for this function, in fit and in "
-        "numpyro_model, so the draws are probably of another likelihood. Fit again."
-    }
 
 
 @partial(jax.jit, static_argnums=0)
