@@ -48,7 +48,7 @@ class VariedPrior(NamedTuple):
         log10_rmp: The probability's log10 under them.
         log10_change: How far that lies above the result's own.
         log10_change_se: Its error, from the sampled shoes and the fit's finite draws.
-        pareto_k: The shape of the weights' tail. At most 0.7 is needed.
+        pareto_k: The shape of the weights' tail. At most 0.7 is needed, or less with few draws.
         effective_draws: How many draws the weighted ones are worth.
     """
 

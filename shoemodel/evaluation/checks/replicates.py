@@ -28,7 +28,8 @@ class FitReplicates:
     """Accidentals from a fit's posterior predictive."""
 
     def __init__(self, fit: Fit) -> None:
-        self.name, self.fit = fit.model, fit
+        self.name = fit.model + " (approximate draws)" * fit.convergence.approximate
+        self.fit = fit
 
     def __call__(self, rng: np.random.Generator, shoe: Shoe, soles: int, points: int) -> Points:
         """``[soles, points, 2]``, given the shoe's contact and count but not its accidentals."""

@@ -76,7 +76,9 @@ class Published:
         given_z = _Conditionals.of(parameters, z, observed, len(data.schedule))
         u, failed = given_z.move_u(keys[0], parameters, u)
         if tuning is not None:
-            parameters, failure = given_z.move_w(keys[1], parameters, u, tuning)
+            parameters, failure = given_z.move_w(
+                keys[1], parameters, u, tuning, self.priors["log_w"]
+            )
             failed |= failure
         for number, prior in enumerate(prior for prior in self.priors if prior.name != "log_w"):
             parameters, failure = given_z.move_each(keys[2 + number], parameters, u, prior)
@@ -124,13 +126,15 @@ class _Conditionals(NamedTuple):
         return u, failed.any()
 
     def move_w(
-        self, key: jax.Array, parameters: Parameters, u: jax.Array, prior: GaussianPrior
+        self, key: jax.Array, parameters: Parameters, u: jax.Array, prior: GaussianPrior, own: Prior
     ) -> tuple[Parameters, jax.Array]:
         def target(noise: jax.Array) -> Terms:
             log_w = prior.mean + prior.factor @ noise
             x = _scaled(u, jnp.exp(log_w), parameters.shape_weights)
             exposure = _exposure(parameters.q, self.cells, self.assigned, x)
-            return jnp.zeros(()), self.tally.by_region * log_w, -exposure.sum(axis=2)
+            # A prior of another class was seen to be Gaussian only near its centre.
+            excess = jnp.zeros(()) if own.is_gaussian else own.log_prob(log_w) + noise @ noise / 2
+            return excess, self.tally.by_region * log_w, -exposure.sum(axis=2)
 
         start = prior.inverse_factor @ (jnp.asarray(parameters.log_w) - prior.mean)
         noise, failed = ellipse_step(key, target, start)
