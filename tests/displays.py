@@ -1,6 +1,9 @@
 """Reading what a notebook would show."""
 
 import base64
+import html
+import re
+import shlex
 import warnings
 from html.parser import HTMLParser
 
@@ -35,3 +38,11 @@ class Page(HTMLParser):
             self.rows[-1].append(data)
         if self.in_caution:
             self.cautions.append(data)
+
+
+def command_text(report):
+    return html.unescape(re.search("<pre><code>(.*?)</code>", report.read_text("utf-8"), re.S)[1])
+
+
+def command_in(report):
+    return shlex.split(command_text(report))

@@ -59,11 +59,12 @@ def alignment_keywords(args: argparse.Namespace) -> dict[str, Any]:
 
 def run(args: argparse.Namespace) -> None:
     from shoemodel.scans.alignment.align import align
-    from shoemodel.scans.alignment.result import check_folder
+    from shoemodel.scans.alignment.result import FILES
+    from shoemodel.scans.output import check_folder
 
     if args.output is not None:
         inputs = (args.scene, args.impression, args.landmarks, args.scene_mask)
-        check_folder(args.output, filter(None, inputs))
+        check_folder(args.output, filter(None, inputs), FILES)
     result = align(args.scene, args.impression, **alignment_keywords(args))
     advice = "Give -o DIR for an overlay to judge by."
     if args.output is not None:

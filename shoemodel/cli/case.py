@@ -54,12 +54,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from shoemodel.evidence.case import case
-    from shoemodel.report.case_folder import check_case_folder, write_case
+    from shoemodel.report.case_folder import FILES, write_case
+    from shoemodel.scans.output import check_folder
     from shoemodel.scans.refusal import RefusedScanError
 
     given = vars(args)
     files = ("scene", "impression", "marks", "shoe_marks", "landmarks", "scene_mask", "mask", "fit")
-    check_case_folder(args.output, [Path(given[name]) for name in files if given[name]])
+    check_folder(args.output, [Path(given[name]) for name in files if given[name]], FILES)
     impression = {
         one.name: given[f"shoe_{one.name}" if one.name in MARK_OPTIONS else one.name]
         for one in fields(Options)
@@ -67,12 +68,11 @@ def run(args: argparse.Namespace) -> None:
     }
     placing = {k: v for k, v in alignment_keywords(args).items() if k not in impression}
     asked = (*RATES, "marks", "shoe_marks", "foot", "same_tread", "count", "seed")
-    say("Reading the pictures, placing the scene print and weighing its marks.")
     try:
         result = case(
             args.scene,
             args.impression,
-            fit=chosen_fits(args),
+            fit=args.fit or chosen_fits(args),
             rule=chosen_rule(args),
             scene_options={name: given[name] for name in MARK_OPTIONS} | {"ppi": args.marks_ppi},
             impression_options=impression,
@@ -80,8 +80,11 @@ def run(args: argparse.Namespace) -> None:
             **placing,
         )
     except RefusedScanError as refusal:
-        raise InputError(refusal.saved_in(args.output)) from None
-    say("Writing the report.")
+        message = refusal.saved_in(args.output)
+        if (args.output / "report.html").exists():
+            message += f" The case in {args.output} is from an earlier run, and is unchanged."
+        raise InputError(message) from None
+    say("Finding how the figures move with each choice, and writing the report.")
     write_case(result, args.output)
     report = args.output / "report.html"
     emit(args, result.to_dict() | {"report": report}, f"{result}\n\nRead {report}.")

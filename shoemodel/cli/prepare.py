@@ -100,8 +100,9 @@ def _one_of(name: str) -> str:
 
 def run(args: argparse.Namespace) -> None:
     from shoemodel.scans.manifest import prepare_manifest
+    from shoemodel.scans.output import check_folder
     from shoemodel.scans.prepare import prepare_with
-    from shoemodel.scans.prepared import check_folder
+    from shoemodel.scans.prepared import FILES
     from shoemodel.scans.refusal import RefusedScanError
 
     given = {option.name: getattr(args, option.name) for option in fields(Options)}
@@ -110,7 +111,7 @@ def run(args: argparse.Namespace) -> None:
         _report_dataset(args, records)
         return
     options = checked(**given)
-    check_folder(args.output, filter(None, (args.scan, args.marks, options.mask)))
+    check_folder(args.output, filter(None, (args.scan, args.marks, options.mask)), FILES)
     try:
         result = prepare_with(args.scan, args.marks, options)
     except RefusedScanError as refusal:

@@ -27,7 +27,10 @@ from shoemodel.errors import InputError, ShoemodelWarning, warn
 
 if TYPE_CHECKING:
     from shoemodel.data.shoes import Print
+    from shoemodel.evidence.command import Command
     from shoemodel.inference.fit import Fit
+
+_INPUTS = ("contact", "marks", "fit", "visible", "suspect")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -98,13 +101,28 @@ def run(args: argparse.Namespace) -> None:
         output["warnings"] = list(dict.fromkeys(result.warnings + ratio.warnings))
         text.append(str(ratio))
     if args.report:
-        from shoemodel.report.html import write_report
+        from shoemodel.report.html.page import write_page
 
         say("Computing the sensitivity to each choice for the report.")
-        write_report(result, args.report, likelihood_ratio=ratio)
+        write_page(result, args.report, ratio, _command(args))
         output["report"] = args.report
         say(f"Wrote {args.report}.")
     emit(args, output, "\n\n".join(text))
+
+
+def _command(args: argparse.Namespace) -> "Command":
+    """From the parser's own list of flags, so that none can be left out."""
+    from shoemodel.evidence.command import OUTPUT, Command
+
+    add_arguments(parser := argparse.ArgumentParser())
+    options = {name: getattr(args, name) for name in vars(parser.parse_args(["", ""]))}
+    options |= {name: Path(options[name]) for name in _INPUTS if options[name]}
+    options |= {"no_shared_error": args.shared_error is False, "report": f"{OUTPUT}.html"}
+    contact, marks = options.pop("contact"), options.pop("marks")
+    needs = []
+    if contact.name.casefold() == "contact.png":
+        needs = ["Any print.json and visible.png listed below must lie beside contact.png."]
+    return Command.of("rmp", [contact, marks], options, needs)
 
 
 def _check_flags(args: argparse.Namespace) -> None:
@@ -118,7 +136,7 @@ def _check_flags(args: argparse.Namespace) -> None:
         )
     if args.report:
         target = check_writable(args.report).resolve()
-        inputs = (args.contact, args.marks, args.fit, args.visible, args.suspect)
+        inputs = [getattr(args, name) for name in _INPUTS]
         if any(path and Path(path).resolve() == target for path in inputs):
             raise InputError(f"{args.report}: is also an input. Give the report another name.")
 

@@ -3,38 +3,48 @@
 import math
 import os
 import re
-import warnings
+import shlex
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from shoemodel.core.precision import Threads
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.files.folders import without_folders
 from shoemodel.data.files.hashes import hashes_by_name
+from shoemodel.data.files.noted import NotedWarnings
 from shoemodel.data.frame import DEFAULT_LENGTH_MM, cell_size_mm
 from shoemodel.data.shoes import Print
-from shoemodel.errors import InputError, ShoemodelWarning, require_seed, warn
+from shoemodel.errors import InputError, require_seed, warn
+from shoemodel.evidence import independence
 from shoemodel.evidence.assumptions import Assumptions
 from shoemodel.evidence.case_result import Case
+from shoemodel.evidence.command import OUTPUT, Command, fit_options
 from shoemodel.evidence.correspondence import Correspondence
 from shoemodel.evidence.importance.weights import compile_for
 from shoemodel.evidence.likelihood_ratio import likelihood_ratio
 from shoemodel.evidence.match_probability import examiners_factor, match_probability
 from shoemodel.evidence.rule import LIMITS, MatchRule
 from shoemodel.evidence.scene import as_fits, check_contact, check_marks
+from shoemodel.evidence.wording import counted
 from shoemodel.inference.fit import Fit
-from shoemodel.models.loading import shipped_fit
+from shoemodel.models.loading import load_fit, shipped_fit
 from shoemodel.models.registry import SHIPPED
-from shoemodel.scans.alignment.align import align
+from shoemodel.scans.alignment.align import register, scene_flags, stated_scale
+from shoemodel.scans.alignment.landmarks import COLUMNS, Landmarks, read_landmarks
+from shoemodel.scans.alignment.pictures import Impression, Scene
 from shoemodel.scans.alignment.result import Alignment
 from shoemodel.scans.options import MARK_OPTIONS, Options, checked
-from shoemodel.scans.prepare import prepare_with
+from shoemodel.scans.outline import Floats
+from shoemodel.scans.prepare import prepare_from
 from shoemodel.scans.prepared import PreparedPrint
+from shoemodel.scans.reading import read_files
 from shoemodel.scans.refusal import RefusedScanError
 from shoemodel.scans.scene_marks import FramedScene, SceneMarks
 
@@ -45,6 +55,7 @@ _TREADS_DIFFER = (
     "Where the landmarks put the print, the treads are not seen to agree. If the overlay shows "
     "that they are one tread, give --same-tread."
 )
+_PLACING = ("scene", "impression", "landmarks", "scene_mask")
 _MARK_FLAG = re.compile("--(" + "|".join(name.replace("_", "-") for name in MARK_OPTIONS) + r")\b")
 
 
@@ -55,7 +66,7 @@ def case(
     marks: PathLike,
     shoe_marks: PathLike,
     foot: str,
-    fit: Fit | Sequence[Fit] | None = None,
+    fit: Fit | Sequence[Fit] | PathLike | None = None,
     rule: MatchRule | None = None,
     landmarks: PathLike | ArrayLike | None = None,
     same_tread: bool = False,
@@ -72,6 +83,7 @@ def case(
     class_probability: float | None = None,
     wear_probability: float | None = None,
     seed: int = 0,
+    progress: bool = True,
 ) -> Case:
     """Place a scene print on the suspect's test impression, pair the marks, and weigh them.
 
@@ -84,7 +96,8 @@ def case(
         marks: Every mark seen on the scene print, in any format that ``prepare`` reads.
         shoe_marks: All the shoe's accidentals, marked on the impression.
         foot: "left" or "right": whose print the impression is, as it would look on the ground.
-        fit: By default both shipped fits, of which the cautious figure leads.
+        fit: A fit, several, or a fit's file. By default both shipped fits,
+            of which the cautious figure leads.
         rule: When the shoe matches; None gives ``MatchRule()``. Its slack is widened by the
             alignment's error.
         landmarks: As for ``align``.
@@ -104,75 +117,144 @@ def case(
         class_probability: As for ``match_probability``.
         wear_probability: As for ``match_probability``.
         seed: For the random numbers, from 0 to 2^32 - 1.
+        progress: Whether to name each stage on standard error.
 
     Raises:
-        InputError: On bad input, which a print that cannot be placed is not.
+        InputError: On bad input, which a print that cannot be placed is not. One picture or list of
+            marks given for both prints is, and so is a landmark on a mark.
     """
     rule = MatchRule() if rule is None else rule
     if type(rule) is not MatchRule:
         raise InputError(f"rule is {rule!r}; give a MatchRule.")
-    rates = Assumptions(position_error_mm, detection_rate, spurious_marks, count=count).stated
-    asked: dict[str, Any] = {"count": count, "seed": require_seed(seed)}
+    if same_tread not in (True, False, None):
+        raise InputError(f"same_tread is {same_tread!r}; give True or False.")
+    assumed = Assumptions(position_error_mm, detection_rate, spurious_marks, count=count)
+    asked: dict[str, Any] = {"count": assumed.count, "seed": require_seed(seed)}
     factors: Any = {"class_probability": class_probability, "wear_probability": wear_probability}
     factors = {name: examiners_factor(name, value) for name, value in factors.items()}
-    placing: dict[str, Any] = {"landmarks": landmarks, "same_scale": same_scale, "scale": scale}
-    placing |= {"scene_mask": scene_mask, "scene_crop": scene_crop}
-    fits = [shipped_fit(model) for model in SHIPPED] if fit is None else as_fits(fit)
-
+    scale = stated_scale(same_scale, scale)
     with _naming_flags(for_scene=True):
-        reading = _options(foot, "scene_options", scene_options, (*MARK_OPTIONS, "ppi"))
-        drawn = SceneMarks.read(Path(marks), Path(scene), reading)
+        part = {"crop": scene_crop, "mask": scene_mask}
+        reading = _options(foot, "scene_options", scene_options, (*MARK_OPTIONS, "ppi"), **part)
     with _naming_flags(for_scene=False):
         names = [one.name for one in fields(Options) if one.name != "foot"]
         options = _options(foot, "impression_options", impression_options, names)
-        known = prepare_with(Path(impression), Path(shoe_marks), options)
-    known = known.with_warnings(_flags(text, for_scene=False) for text in known.warnings)
-    size: Any = {"length_mm": options.length_mm} if options.length_mm else {"ppi": options.ppi}
-    with Threads(1) as pool:
+    given = {"scene": scene, "marks": marks, "impression": impression, "shoe_marks": shoe_marks}
+    files = {name: Path(path) for name, path in given.items()}
+    others = {"landmarks": landmarks, "scene_mask": reading.mask, "mask": options.mask, "fit": fit}
+    files |= {name: Path(it) for name, it in others.items() if isinstance(it, str | os.PathLike)}
+    stages = _Stages(list(files.values()), progress)
+
+    with stages.stage("Reading the pictures and their marks.", for_scene=True) as of_scene:
+        if isinstance(fit, str | os.PathLike):
+            fit = load_fit(fit)
+        fits = [shipped_fit(model) for model in SHIPPED] if fit is None else as_fits(fit)
+        pairs = None if landmarks is None else read_landmarks(landmarks)
+        found = read_files(files["scene"], files["marks"], reading)
+        drawn = SceneMarks.of(found)
+    with stages.stage(for_scene=False) as of_shoe:
+        shoe = read_files(files["impression"], files["shoe_marks"], options)
+    independence.check_marks_differ(found, shoe)
+    with stages.stage("Finding the sole in the test impression.", for_scene=False) as of_sole:
+        known, sole = prepare_from(shoe, of_shoe)
+    known = known.with_warnings(dict.fromkeys(of_shoe + of_sole))
+    if pairs:
+        independence.check_landmarks(pairs, known)
+
+    with stages.stage("Placing the scene print on it.") as of_placing, Threads(1) as pool:
         pool.map(compile_for, fits)  # a failure here comes again where the fit is used
-        alignment = align(scene, impression, **size, **placing)
+        pictures = Scene(found.scan, found.allowed), Impression.of(shoe.scan, shoe.allowed, sole)
+        length = known.length_mm, known.record["length_from"]
+        alignment = register(*pictures, reading, pairs, scale, length)
+        if alignment.transform is not None:
+            independence.check_pictures_differ(*pictures, alignment.transform)
+    placing = [files[name] for name in _PLACING if name in files]
+    alignment = replace(
+        alignment, warnings=(*of_scene, *of_placing), sources=hashes_by_name(placing)
+    )
     if alignment.placed and not (alignment.tread_agrees or same_tread):
         alignment = replace(alignment, placed=False, transform=None, reason=_TREADS_DIFFER)
 
-    given = (scene, marks, impression, shoe_marks, landmarks, scene_mask, options.mask)
-    inputs = tuple(Path(path).resolve() for path in given if isinstance(path, str | os.PathLike))
-    record = {
-        "foot": options.foot,
-        "same_tread": same_tread or None,
-        **vars(rule),
-        **rates,
-        **asked,
-        **factors,
-    }
+    record = {"foot": options.foot, "same_tread": bool(same_tread) or None, **vars(rule)}
+    record |= assumed.stated | asked | factors
     record |= _changed(reading, "scene") | _changed(options, "impression") | alignment.options
-    result = Case(alignment, known, _set(record), hashes_by_name(inputs), inputs)
-    if not alignment.placed:
+    sources = hashes_by_name(path for name, path in files.items() if name != "fit")
+    inputs = tuple(path.resolve() for path in files.values())
+    command = _command(files, record, fits, pairs)
+    result = Case(alignment, known, _set(record), sources, inputs, _command=command)
+    if alignment.transform is None:
         return result
 
     error = min(alignment.error_mm or 0.0, _MOST_ERROR_MM)
-    rule = _allowing_for(error, rule)
-    with _naming_flags(for_scene=True):
+    rule, matrices = _allowing_for(error, rule), (alignment.transform, *alignment.rivals)
+    with stages.stage(for_scene=True) as of_marks:
         placement, framed = _placement_with_most_pairs(drawn, alignment, known, fits, rule)
-    notes = [_flags(without_folders(note, inputs), for_scene=True) for note in framed.notes]
-    notes = [*known.warnings, *alignment.warnings, *notes, *_about(alignment, placement)]
-    scene_print = Print(
-        known.contact, framed.marks, known.length_mm, known.visible, result.sources, notes
-    )
-    asked["placements"] = 1 + len(alignment.rivals)
-    match = match_probability(fits, scene_print, rule, suspect=known, **asked, **factors)
-    ratio = likelihood_ratio(
-        fits,
-        scene_print,
-        known,
-        shared_error=True,
-        alignment_error_mm=error,
-        shown=framed.shown,
-        **rates,  # type: ignore[arg-type]
-        **asked,
-    )
+        for note in (*framed.notes, *_about(matrices[placement], placement, options.mirrored)):
+            warn(note)
+    if pairs:
+        independence.check_landmarks(pairs, known, (alignment.transform, framed.marks))
+    notes = dict.fromkeys([*known.warnings, *alignment.warnings, *of_marks])
+    scene_print = Print(known.contact, framed.marks, known.length_mm, known.visible, sources, notes)
+    asked["placements"] = len(matrices)
+    with stages.figure(f"Finding the likelihood ratio of {counted(len(framed.marks), 'mark')}."):
+        ratio = likelihood_ratio(
+            fits,
+            scene_print,
+            known,
+            shared_error=True,
+            alignment_error_mm=error,
+            shown=framed.shown,
+            **assumed.stated,  # type: ignore[arg-type]
+            **asked,
+        )
+    with stages.figure("Finding the match probability."):
+        match = match_probability(fits, scene_print, rule, suspect=known, **asked, **factors)
     return replace(
         result, match=match, likelihood_ratio=ratio, shown=framed.shown, placement=placement
     )
+
+
+class _Stages:
+    """Names each stage, and raises its warnings once, in the words that the result keeps."""
+
+    def __init__(self, files: Sequence[Path], progress: bool) -> None:
+        self._files, self._progress = files, progress
+        self._said: set[str] = set()
+
+    @contextmanager
+    def stage(self, doing: str = "", *, for_scene: bool | None = None) -> Iterator[list[str]]:
+        def reword(text: str) -> str:
+            return without_folders(_flags(text, for_scene=for_scene), self._files)
+
+        self._say(doing)
+        with NotedWarnings((), reword, self._said) as notes, _naming_flags(for_scene=for_scene):
+            yield notes
+
+    def figure(self, doing: str) -> NotedWarnings:
+        """A figure repeats the warnings of its print, which are in those words already."""
+        self._say(doing)
+        return NotedWarnings(said=self._said)
+
+    def _say(self, doing: str) -> None:
+        if self._progress and doing:
+            print(doing, file=sys.stderr, flush=True)
+
+
+def _command(
+    files: Mapping[str, Path], record: dict[str, Any], fits: list[Fit], pairs: Landmarks | None
+) -> Command:
+    choice, needs = ({}, []) if "fit" in files else fit_options(fits)
+    flags = {name: path for name, path in files.items() if name not in _PLACING[:2]}
+    options = flags | record | flags | choice | {"output": OUTPUT}
+    if any("," in label for name in ("label", "shoe_label") for label in record.get(name, ())):
+        needs.append("A command splits a label at each comma, so rename the one that has any.")
+    before = ""
+    if pairs and not pairs.path:
+        options["landmarks"] = f"{OUTPUT}-landmarks.csv"
+        lines = [",".join(map(str, row)) for row in (COLUMNS, *record["landmarks"])]
+        before = f"printf '%s\\n' {shlex.join(lines)} > {options['landmarks']} && "
+    command = Command.of("case", [files["scene"], files["impression"]], options, needs)
+    return replace(command, text=before + command.text)
 
 
 def _allowing_for(error_mm: float, rule: MatchRule) -> MatchRule:
@@ -218,12 +300,17 @@ def _check(path: Path, scene_print: Print, fits: list[Fit]) -> None:
             ) from None
 
 
-def _about(alignment: Alignment, placement: int) -> list[str]:
+def _about(matrix: Floats, placement: int, impression_is_mirrored: bool) -> list[str]:
     notes = []
-    if alignment.mirrored:
+    if (np.linalg.det(matrix) < 0) != impression_is_mirrored:
+        cause = (
+            "fits the impression unmirrored, though the impression is a mirror image (--mirrored)"
+            if impression_is_mirrored
+            else "was mirrored to fit the impression"
+        )
         notes.append(
-            "The scene print was mirrored to fit the impression. That is right for a lift or a "
-            "reversed picture. Otherwise the print is from the other foot, and not from this shoe."
+            f"The scene print {cause}. That is right for a lift or a reversed picture. Otherwise "
+            "the print is from the other foot, and not from this shoe."
         )
     if placement:
         notes.append(
@@ -234,11 +321,11 @@ def _about(alignment: Alignment, placement: int) -> list[str]:
 
 
 def _options(
-    foot: str, name: str, given: Mapping[str, Any] | None, known: Sequence[str]
+    foot: str, name: str, given: Mapping[str, Any] | None, known: Sequence[str], **more: Any
 ) -> Options:
     for unknown in sorted(set(given or ()) - set(known))[:1]:
         raise InputError(f"{name} has {unknown!r}; choose from {', '.join(known)}.")
-    return checked(foot=foot, **(given or {}))
+    return checked(foot=foot, **(given or {}), **more)
 
 
 def _changed(options: Options, picture: str) -> dict[str, Any]:
@@ -255,24 +342,20 @@ def _set(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def _flags(text: str, *, for_scene: bool) -> str:
+def _flags(text: str, *, for_scene: bool | None) -> str:
     """The readers name ``prepare``'s flags, and a case has two sets of some."""
+    if for_scene is None:
+        return text
     if for_scene:
-        return text.replace("--ppi", "--marks-ppi")
-    return _MARK_FLAG.sub(r"--shoe-\1", text).replace("overlay.png", "impression/overlay.png")
+        return scene_flags(text).replace("--ppi", "--marks-ppi")
+    return _MARK_FLAG.sub(r"--shoe-\1", text).replace(" overlay.png", " impression/overlay.png")
 
 
 @contextmanager
-def _naming_flags(*, for_scene: bool) -> Iterator[None]:
-    caught: list[warnings.WarningMessage] = []
+def _naming_flags(*, for_scene: bool | None) -> Iterator[None]:
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ShoemodelWarning)
-            yield
+        yield
     except RefusedScanError as refusal:
         raise RefusedScanError(_flags(str(refusal), for_scene=for_scene), refusal.picture) from None
     except InputError as error:
         raise InputError(_flags(str(error), for_scene=for_scene)) from None
-    finally:
-        for one in caught:
-            warn(_flags(str(one.message), for_scene=for_scene), one.category)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from shoemodel.data.frame import Mask
 from shoemodel.display import Block, Caution, Displayed, Picture, Title, data_frame, numbers
+from shoemodel.evidence.command import Command
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.scans.alignment.result import Alignment
@@ -36,6 +37,7 @@ class Case(Displayed):
         placement: Which placement the figures are for: 0 for the alignment's ``transform``, and
             from 1 for its ``rivals``.
         paired: How many of the scene's marks pair with accidentals of the shoe.
+        command: The shell command that repeats the case, in the folder where it was run.
         warnings: Those of the impression, the alignment and both figures.
     """
 
@@ -48,6 +50,12 @@ class Case(Displayed):
     likelihood_ratio: LikelihoodRatio | None = None
     shown: Mask | None = None
     placement: int = 0
+    _command: Command | None = None
+
+    @property
+    def command(self) -> str | None:
+        """The shell command that repeats the case."""
+        return self._command.text if self._command else None
 
     @property
     def paired(self) -> int | None:
@@ -74,6 +82,7 @@ class Case(Displayed):
             "alignment_used": self.placement,
             "impression": self.impression.record,
             "options": dict(self.options),
+            "command": self.command,
             "inputs": dict(self.sources),
             "warnings": list(self.warnings),
         }

@@ -1,21 +1,27 @@
 """The folder that holds a case's report and records."""
 
 import json
-from collections.abc import Iterable
-from pathlib import Path
 
-from shoemodel.data.files.atomic import PathLike, atomic_file
+from shoemodel.data.files.atomic import PathLike
 from shoemodel.errors import InputError
 from shoemodel.evidence.case_result import Case
 from shoemodel.report.html.page import render_case
 from shoemodel.scans import prepared
 from shoemodel.scans.alignment import result as alignment
+from shoemodel.scans.output import check_folder, output_folder
 
-_OWN = ("report.html", "case.json")
+FILES = (
+    "report.html",
+    "case.json",
+    *alignment.FILES,
+    *(f"impression/{name}" for name in prepared.FILES),
+)
 
 
 def write_case(result: Case, folder: PathLike) -> None:
     """Write ``report.html``, ``case.json``, the alignment, and the impression in the frame.
+
+    They replace an earlier case's together or not at all. Other files in the folder stay.
 
     Args:
         result: What ``case`` returned.
@@ -23,19 +29,10 @@ def write_case(result: Case, folder: PathLike) -> None:
     """
     if not isinstance(result, Case):
         raise InputError("write_case needs the result of case, then the folder's name.")
-    folder = check_case_folder(folder, result.inputs)
-    # All is worked out first, so that a failure leaves an earlier case's folder as it was.
-    texts = (render_case(result), json.dumps(result.to_dict(), indent=2) + "\n")
-    result.impression.save(folder / "impression")
-    result.alignment.save(folder)
-    for name, text in zip(_OWN, texts, strict=True):
-        with atomic_file(folder / name) as temporary:
-            temporary.write_text(text, encoding="utf-8", errors="replace")
-
-
-def check_case_folder(path: PathLike, inputs: Iterable[Path]) -> Path:
-    """Refuse a folder that cannot be written, or in which an input would be overwritten."""
-    sources = list(inputs)
-    folder = prepared.check_folder(path, sources, (*_OWN, *alignment.FILES))
-    prepared.check_folder(folder / "impression", sources)
-    return folder
+    check_folder(folder, result.inputs, FILES)
+    page, pictures = render_case(result), alignment.pictures_of(result.alignment)
+    with output_folder(folder, result.inputs, FILES, pictures) as new:
+        (new / "report.html").write_text(page, encoding="utf-8", errors="replace")
+        (new / "case.json").write_text(json.dumps(result.to_dict(), indent=2) + "\n", "utf-8")
+        alignment.write_alignment(result.alignment, new)
+        prepared.write_prepared(result.impression, new / "impression")

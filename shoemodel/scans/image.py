@@ -49,12 +49,17 @@ class Scan:
 def read_scan(path: Path, crop: Box | None = None, same_size_as: Scan | None = None) -> Scan:
     """Read an image file. ``crop`` is left, top, right, bottom."""
     picture = read_picture(path)
-    size, stretch = picture.size, picture.resolution.pixel_aspect
+    size = picture.size
     if same_size_as is not None and size != same_size_as.size:
         raise InputError(
             f"{path}: is {size[0]} by {size[1]} pixels, but {same_size_as.path} is "
             f"{same_size_as.size[0]} by {same_size_as.size[1]}. Draw it over the whole scan."
         )
+    return scan_of(path, picture, crop)
+
+
+def scan_of(path: Path, picture: Picture, crop: Box | None) -> Scan:
+    size, stretch = picture.size, picture.resolution.pixel_aspect
     left, top, right, bottom = _clip(path, crop, size)
     width, height = right - left, bottom - top
 

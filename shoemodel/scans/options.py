@@ -1,8 +1,9 @@
 """The choices that ``prepare`` takes, checked in one place for Python, flags and manifests."""
 
 import math
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -79,11 +80,12 @@ def _parse(name: str, value: Any) -> Any:
             raise refuse("yes or no")
         return _YES_OR_NO[word]
     if name == "mask":
+        if not isinstance(value, str | os.PathLike):
+            raise refuse("an image's path")
         return Path(value)
     if name in ("label", "marks_columns"):
-        names = tuple(
-            str(n).strip() for n in (value.split(",") if isinstance(value, str) else value)
-        )
+        several = isinstance(value, Iterable) and not isinstance(value, str)
+        names = tuple(str(n).strip() for n in (value if several else str(value).split(",")))
         if name == "marks_columns" and (len(names) != 2 or len(set(filter(None, names))) != 2):
             raise refuse("the names of two columns, as X,Y")
         return names

@@ -11,20 +11,21 @@ from shoemodel._version import __version__
 from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.files.folders import without_folders
 from shoemodel.data.files.hashes import hashes_by_name
+from shoemodel.data.files.noted import NotedWarnings
 from shoemodel.data.frame import HEEL_Y, SHAPE, TOE_Y, Mask, Points
 from shoemodel.data.shoes import Print
 from shoemodel.errors import InputError, warn
 from shoemodel.scans import doubts, edges, transform
 from shoemodel.scans.contact import Tread, read_tread
-from shoemodel.scans.image import Scan, read_scan, resize
+from shoemodel.scans.image import Scan
 from shoemodel.scans.length import Length, measure
 from shoemodel.scans.marks.drawn import Drawn
 from shoemodel.scans.marks.place import Target, place_marks
-from shoemodel.scans.marks.read import read_marks
 from shoemodel.scans.options import THRESHOLD, Options, checked
 from shoemodel.scans.outline import points_of
 from shoemodel.scans.overlay import draw_overlay, draw_refusal
 from shoemodel.scans.prepared import PreparedPrint
+from shoemodel.scans.reading import Reading, files_of, read_files
 from shoemodel.scans.reference import CELL, reference
 from shoemodel.scans.refusal import RefusedScanError
 from shoemodel.scans.sheets import hull_of
@@ -118,11 +119,15 @@ def prepare_with(
     path: Path, marks_path: Path | None, options: Options, shoe: str | None = None
 ) -> PreparedPrint:
     """``prepare``, from checked options. ``shoe`` picks this scan's rows from a shared table."""
-    names = [path.name] if shoe is None else [path.name, shoe]
-    drawn = read_marks(marks_path, path, names, options) if marks_path else None
-    scan = read_scan(path, options.crop)
-    allowed = np.ones(scan.grey.shape, bool) if options.mask is None else _mask(scan, options)
-    inputs = [source for source in (path, marks_path, options.mask) if source is not None]
+    with NotedWarnings(files_of(path, marks_path, options)) as noted:
+        reading = read_files(path, marks_path, options, shoe)
+    return prepare_from(reading, noted)[0]
+
+
+def prepare_from(reading: Reading, noted: Sequence[str]) -> tuple[PreparedPrint, FoundSole]:
+    """``noted`` are the warnings that reading the files has raised."""
+    scan, allowed, options, inputs = reading.scan, reading.allowed, reading.options, reading.files
+    marks_path, drawn = reading.marks_path, reading.drawn
     sole, tread, points = None, None, np.empty((0, 2))
     notes: list[str] = []
     try:
@@ -148,7 +153,7 @@ def prepare_with(
             warn(note)
 
     sources = hashes_by_name(inputs)
-    warnings = [without_folders(note, inputs) for note in notes]
+    warnings = [*noted, *(without_folders(note, inputs) for note in notes)]
     result = Print(contact, points, length.mm, visible, sources, warnings)
     heel, toe = transform.apply(np.linalg.inv(to_grid), transform.ENDS).round(1).tolist()
     record = {
@@ -169,8 +174,9 @@ def prepare_with(
         "warnings": warnings,
         "shoemodel": __version__,
     }
-    caption = _caption(options, length, len(points), len(notes))
-    return PreparedPrint(result, record, draw_overlay(scan, sole, tread, result, caption), inputs)
+    caption = _caption(options, length, len(points), len(warnings))
+    overlay = draw_overlay(scan, sole, tread, result, caption)
+    return PreparedPrint(result, record, overlay, inputs), sole
 
 
 def _locate(scan: Scan, allowed: Mask, options: Options) -> FoundSole:
@@ -227,14 +233,6 @@ def _as_pixels(drawn: Drawn | None, scan: Scan, options: Options) -> Points:
     if options.y_up:
         points = points * [1, -1] + [0, scan.size[0 if stored and scan.swaps_axes else 1]]
     return scan.from_stored(points) if stored else points
-
-
-def _mask(scan: Scan, options: Options) -> Mask:
-    mask = read_scan(Path(options.mask or ""), options.crop, same_size_as=scan)
-    allowed = resize(mask.grey, scan.grey.shape) < 0.5
-    if allowed.mean() < 0.002:
-        raise InputError(f"{mask.path}: keeps nothing. Paint the part to use black, on white.")
-    return allowed
 
 
 def _visible(

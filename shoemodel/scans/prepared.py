@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shoemodel.data.files.atomic import PathLike, atomic_file, check_writable
+from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.files.prints import save_print
 from shoemodel.data.frame import Points
 from shoemodel.data.shoes import Print, as_points
 from shoemodel.display import Picture
-from shoemodel.errors import InputError
 from shoemodel.scans.outline import Floats
-from shoemodel.scans.refusal import remove_pictures
+from shoemodel.scans.output import output_folder
 from shoemodel.scans.transform import apply
 
 FILES = ("contact.png", "marks.csv", "overlay.png", "print.json", "visible.png")
@@ -67,14 +66,9 @@ class PreparedPrint(Print):
         Args:
             path: The folder. It is refused if an input would be overwritten.
         """
-        folder = check_folder(path, self._inputs)
-        with atomic_file(folder / "overlay.png") as temporary:
-            temporary.write_bytes(self.overlay)
-        save_print(self, folder)
-        with atomic_file(folder / "print.json") as temporary:
-            temporary.write_text(self.record_json(), encoding="utf-8")
-        stale = folder.glob("refused*.png")
-        remove_pictures(path for path in stale if path.resolve() not in self._inputs)
+        scan = list(self.sources.values())[:1]
+        with output_folder(path, self._inputs, FILES, scan) as new:
+            write_prepared(self, new)
 
     def record_json(self) -> str:
         return json.dumps(self.record, indent=2) + "\n"
@@ -86,13 +80,7 @@ class PreparedPrint(Print):
         return Picture(self.overlay, "How the scan was read", 640)
 
 
-def check_folder(path: PathLike, inputs: Iterable[Path], names: Iterable[str] = FILES) -> Path:
-    """Refuse a folder that cannot be written, or in which an input would be overwritten."""
-    folder = Path(path)
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder}: is a file. Name a folder to write.")
-    sources = [source for source in inputs if source.exists()]
-    for target in (check_writable(folder / name) for name in names):
-        if target.exists() and any(target.samefile(source) for source in sources):
-            raise InputError(f"{target}: is an input, and would be overwritten. Choose another -o.")
-    return folder
+def write_prepared(prepared: PreparedPrint, folder: Path) -> None:
+    save_print(prepared, folder)
+    (folder / "overlay.png").write_bytes(prepared.overlay)
+    (folder / "print.json").write_text(prepared.record_json(), encoding="utf-8")

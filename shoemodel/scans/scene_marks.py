@@ -10,13 +10,13 @@ from shoemodel.data.frame import SHAPE, Mask, Points, cells_of, values_at
 from shoemodel.errors import InputError, listed
 from shoemodel.scans import transform
 from shoemodel.scans.alignment.result import Alignment
-from shoemodel.scans.image import Scan, read_scan
+from shoemodel.scans.image import Scan
 from shoemodel.scans.marks.drawn import Drawn
 from shoemodel.scans.marks.place import Target, place_marks
-from shoemodel.scans.marks.read import read_marks
 from shoemodel.scans.options import Options
 from shoemodel.scans.outline import Floats, points_of
 from shoemodel.scans.prepared import PreparedPrint
+from shoemodel.scans.reading import Reading
 
 _AROUND_MARK = 3  # cells that a mark vouches for, where no tread was seen
 
@@ -38,11 +38,13 @@ class SceneMarks:
     options: Options
 
     @classmethod
-    def read(cls, path: Path, picture: Path, options: Options) -> "SceneMarks":
-        drawn = read_marks(path, picture, [picture.name], options)
-        if not drawn.marks:
-            raise InputError(f"{path}: holds no marks for {picture}, so there is nothing to weigh.")
-        return cls(path, read_scan(picture), drawn, options)
+    def of(cls, reading: Reading) -> "SceneMarks":
+        path, scan, drawn = reading.marks_path, reading.scan, reading.drawn
+        if path is None or drawn is None or not drawn.marks:
+            raise InputError(
+                f"{path}: holds no marks for {scan.path}, so there is nothing to weigh."
+            )
+        return cls(path, scan, drawn, reading.options)
 
     def framed(
         self, alignment: Alignment, to_impression: Floats, impression: PreparedPrint

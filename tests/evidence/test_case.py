@@ -9,7 +9,7 @@ from PIL import Image
 import shoemodel as sm
 from shoemodel.cli.main import main
 from shoemodel.evidence import case as case_module
-from shoemodel.evidence import sensitivity
+from shoemodel.evidence import independence, sensitivity
 from shoemodel.synthetic.scene_prints import write_generated_case
 from tests.displays import Page
 
@@ -36,8 +36,10 @@ def placed_before(monkeypatch, result):
 
     def use(**changes):
         alignment = replace(result.alignment, **changes)
-        monkeypatch.setattr(case_module, "align", lambda *_, **__: alignment)
-        monkeypatch.setattr(case_module, "prepare_with", lambda *_: result.impression)
+        monkeypatch.setattr(case_module, "register", lambda *_: alignment)
+        monkeypatch.setattr(case_module, "prepare_from", lambda *_: (result.impression, None))
+        monkeypatch.setattr(case_module.Impression, "of", lambda *_: None)
+        monkeypatch.setattr(independence, "check_pictures_differ", lambda *_: None)
 
     return use
 
@@ -48,8 +50,10 @@ def case_of(folder, marks="scene-marks.csv", **options):
     return sm.case(*pictures, **files, foot="left", fit=FIT, **options)
 
 
-def arguments(folder, output, marks="scene-marks.csv", scene="scene.png"):
-    files = ["--marks", folder / marks, "--shoe-marks", folder / "impression-marks.csv"]
+def arguments(
+    folder, output, marks="scene-marks.csv", scene="scene.png", shoe_marks="impression-marks.csv"
+):
+    files = ["--marks", folder / marks, "--shoe-marks", folder / shoe_marks]
     pictures = [folder / scene, folder / "impression.png"]
     return list(map(str, ["case", *pictures, *files, "--foot", "left", "-o", output]))
 
@@ -115,6 +119,13 @@ def test_landmarks_give_no_number_for_treads_that_are_not_seen_to_agree(folder, 
     assert case_of(folder, same_tread=True).paired == 6
 
 
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_the_other_foot_is_warned_of_at_the_placement_that_is_used(mirrored):
+    for flip in (False, True):
+        notes = case_module._about(np.diag([-1.0 if flip else 1, 1, 1]), 0, mirrored)
+        assert any("other foot" in note for note in notes) == (flip != mirrored)
+
+
 def test_a_print_that_is_not_placed_gets_no_number(folder, tmp_path, capsys):
     noise = np.random.default_rng(0).integers(100, 200, (300, 200), dtype=np.uint8)
     Image.fromarray(noise).save(folder / "<b>floor.png")
@@ -129,8 +140,7 @@ def test_a_print_that_is_not_placed_gets_no_number(folder, tmp_path, capsys):
 
 def test_each_file_of_marks_has_flags_of_its_own(folder, tmp_path, capsys):
     (folder / "mixed.csv").write_text("x,y,class\n500,500,cut\n600,600,landmark\n")
-    command = arguments(folder, tmp_path)
-    assert main([*command, "--shoe-marks", str(folder / "mixed.csv")]) == 2
+    assert main(arguments(folder, tmp_path, shoe_marks="mixed.csv")) == 2
     assert "--shoe-label" in capsys.readouterr().err
     assert main(arguments(folder, tmp_path, marks="mixed.csv")) == 2
     assert " --label" in capsys.readouterr().err and not list(tmp_path.iterdir())

@@ -10,6 +10,7 @@ import shoemodel as sm
 from shoemodel.cli.main import main
 from shoemodel.data.files.prints import save_print
 from shoemodel.evidence import sensitivity
+from tests.displays import command_in
 from tests.evidence.cases import (
     CONTACT,
     ROWS,
@@ -42,9 +43,10 @@ class Page(HTMLParser):
 def test_the_report_stands_alone_and_says_how_to_reproduce_it(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     save_print(small_print(MARKS, ROWS < 12), ".")
-    (tmp_path / "shoe.csv").write_text("x,y\n5.4,4.3\n2.7,7.2\n")
+    (tmp_path / "shoe.csv").write_text("x,y,class\n5.4,4.3,a cut\n2.7,7.2,a cut\n1,1,$x\n")
     small_fit().save("fit.nc")
     files = ["rmp", "contact.png", "marks.csv", "--fit", "fit.nc", "--suspect", "shoe.csv"]
+    files += ["--suspect-label", "a cut", "--shared-error"]
     flags = "--seed 7 --count 12 --class-probability 0.25 --position-error-mm 1"
     flags += " --detection-rate 0.5 --spurious-marks 0.3 --report report.html"
     assert main([*files, *flags.split()]) == 0
@@ -60,9 +62,11 @@ def test_the_report_stands_alone_and_says_how_to_reproduce_it(tmp_path, monkeypa
     assert "With other priorsNot checked" in page.text  # a made-up fit has none
     assert not re.search(r"identif|made the print", page.text, re.IGNORECASE)
 
-    options = re.search(r"Options of shoemodel rmp(.*?) Fit", page.text)[1]
-    assert main([*files, *options.split()]) == 0
+    assert main(command_in(tmp_path / "report.html")[1:]) == 0
     assert capsys.readouterr().out == printed
+    assert (tmp_path / "reproduced.html").read_text("utf-8") == (
+        tmp_path / "report.html"
+    ).read_text("utf-8")
 
 
 def test_users_text_stays_text_and_warnings_are_shown(tmp_path):

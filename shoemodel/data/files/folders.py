@@ -1,6 +1,7 @@
 """Finding files in any letter case, and replacing a folder, or a set of files in one, whole."""
 
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from shoemodel.data.files.atomic import check_writable
+from shoemodel.data.files.hashes import short_names
 from shoemodel.errors import InputError
 
 _LITTER = {"thumbs.db", "desktop.ini", ".ds_store"}
@@ -110,6 +112,6 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
 
 def without_folders(note: str, files: Iterable[Path]) -> str:
     """A warning travels with its print, and should show no private folders."""
-    for path in sorted(files, key=lambda file: -len(str(file))):
-        note = note.replace(str(path), path.name)
-    return note
+    names = {str(path): name for path, name in short_names(files).items()}
+    longest_first = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    return re.sub(longest_first, lambda found: names[found[0]], note) if names else note

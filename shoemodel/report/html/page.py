@@ -18,6 +18,7 @@ from shoemodel.errors import InputError
 from shoemodel.evidence import sensitivity, wording
 from shoemodel.evidence.assumptions import RATES
 from shoemodel.evidence.case_result import Case
+from shoemodel.evidence.command import Command, as_flags, fit_options
 from shoemodel.evidence.importance.weights import Posteriors
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
@@ -54,25 +55,39 @@ def write_report(
     """
     if not all(isinstance(each, MatchProbability) for each in (result, *beside)):
         raise InputError("A report needs results of match_probability, then the file's name.")
+    write_page(MatchProbability.most_cautious([result, *beside]), path, likelihood_ratio)
+
+
+def write_page(
+    result: MatchProbability,
+    path: PathLike,
+    ratio: LikelihoodRatio | None,
+    command: Command | None = None,
+) -> None:
+    """Without a command, the report gives the options that the results record."""
     check_writable(path)
-    page = _render(MatchProbability.most_cautious([result, *beside]), likelihood_ratio, None)
+    page = _render(result, ratio, None, command)
     with atomic_file(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
 
 
 def render_case(case: Case) -> str:
     if case.match is not None:
-        return _render(case.match, case.likelihood_ratio, case)
+        return _render(case.match, case.likelihood_ratio, case, None)
     return _template("unplaced.html").render(
         title=_AGAINST_A_SHOE,
-        cautions=case.warnings,
         hashes=case.sources.items(),
         version=__version__,
         **_about_case(case),
     )
 
 
-def _render(result: MatchProbability, ratio: LikelihoodRatio | None, case: Case | None) -> str:
+def _render(
+    result: MatchProbability,
+    ratio: LikelihoodRatio | None,
+    case: Case | None,
+    command: Command | None,
+) -> str:
     if result.correspondence is None and ratio and ratio.comparison:
         result = result.against(ratio.comparison.accidentals)
     found = result.correspondence
@@ -88,6 +103,7 @@ def _render(result: MatchProbability, ratio: LikelihoodRatio | None, case: Case 
         "case": None,
         "cautions": _cautions(result, ratio),
         "hashes": _hashes(result, ratio),
+        "command": command,
         "options": _options(result, ratio),
         "version": __version__,
         "libraries": {name: metadata.version(name) for name in ("numpy", "scipy", "jax")},
@@ -124,10 +140,12 @@ def _render(result: MatchProbability, ratio: LikelihoodRatio | None, case: Case 
 def _about_case(case: Case) -> dict[str, Any]:
     from shoemodel.report.html import pictures
 
-    # Landmarks are in their file, or in case.json.
-    options = {name: value for name, value in case.options.items() if name != "landmarks"}
-    overlay = pictures.png_url(case.alignment.overlay)
-    return {"case": case, "overlay_picture": overlay, "options": _as_flags(options)}
+    return {
+        "case": case,
+        "overlay_picture": pictures.png_url(case.alignment.overlay),
+        "cautions": case.warnings,
+        "command": case._command,
+    }
 
 
 def _by_prior(result: MatchProbability) -> str:
@@ -234,12 +252,4 @@ def _options(result: MatchProbability, ratio: LikelihoodRatio | None) -> list[st
         options |= {name: getattr(ratio, name) for name in RATES}
         if ratio.shared_error == all(options[name] is not None for name in RATES):
             options["shared_error" if ratio.shared_error else "no_shared_error"] = True
-    return _as_flags(options)
-
-
-def _as_flags(options: dict[str, Any]) -> list[str]:
-    def flag(name: str, value: Any) -> str:
-        text = ",".join(map(str, value)) if isinstance(value, list | tuple) else value
-        return f"--{name.replace('_', '-')}" + ("" if value is True else f" {text}")
-
-    return [flag(name, value) for name, value in options.items() if value is not None]
+    return as_flags(options | fit_options([one.fit for one in result.under_each_fit])[0])

@@ -1,6 +1,7 @@
 """Registering a scene print on a test impression."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,28 +11,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shoemodel.data.files.atomic import PathLike
-from shoemodel.data.files.folders import without_folders
 from shoemodel.data.files.hashes import hashes_by_name
+from shoemodel.data.files.noted import NotedWarnings
 from shoemodel.data.frame import Mask
 from shoemodel.errors import InputError, require_number, warn
 from shoemodel.scans.alignment import geometry
 from shoemodel.scans.alignment.by_landmarks import place_by_landmarks
-from shoemodel.scans.alignment.by_tread import place_by_tread
+from shoemodel.scans.alignment.by_tread import OFF_STATED, place_by_tread
 from shoemodel.scans.alignment.finding import Finding
-from shoemodel.scans.alignment.landmarks import read_landmarks
+from shoemodel.scans.alignment.landmarks import Landmarks, read_landmarks
 from shoemodel.scans.alignment.overlay import draw_overlay
 from shoemodel.scans.alignment.pictures import (
     SOLE_UNITS,
     Impression,
     Scene,
     read_impression,
-    read_scene,
 )
+from shoemodel.scans.alignment.refine import Placement
 from shoemodel.scans.alignment.result import Alignment, Region
 from shoemodel.scans.alignment.search import FINE
 from shoemodel.scans.length import measure
 from shoemodel.scans.options import Options, checked
 from shoemodel.scans.outline import Floats
+from shoemodel.scans.reading import read_files
 
 _GENEROUS = 6.0  # units round the tread that was seen
 _OTHER_SIZE = 0.025  # in log scale: about one shoe size
@@ -70,41 +72,63 @@ def align(
     Raises:
         InputError: On bad input, which a print that does not fit is not.
     """
+    scale = stated_scale(same_scale, scale)
+    given = (scene, impression, landmarks, scene_mask)
+    inputs = [Path(path) for path in given if isinstance(path, str | os.PathLike)]
+    with NotedWarnings(inputs, scene_flags) as noted:
+        pairs = None if landmarks is None else read_landmarks(landmarks)
+        try:
+            # The foot bears on nothing here.
+            size = checked(foot="left", ppi=ppi, length_mm=length_mm)
+            options = checked(foot="left", crop=scene_crop, mask=scene_mask)
+            reading = read_files(Path(scene), None, options)
+        except InputError as error:
+            raise InputError(scene_flags(str(error))) from None
+    with NotedWarnings(inputs) as more:
+        known = read_impression(Path(impression))
+        found = Scene(reading.scan, reading.allowed)
+        result = register(found, known, options, pairs, scale, _length(known, size))
+    return replace(
+        result, warnings=tuple(dict.fromkeys(noted + more)), sources=hashes_by_name(inputs)
+    )
+
+
+def stated_scale(same_scale: bool, scale: float | None) -> float | None:
     if same_scale and scale is not None:
         raise InputError("--same-scale and --scale each state the scale. Give one of them.")
-    if scale is not None or same_scale:
-        scale = require_number("--scale", 1.0 if same_scale else scale, *_SCALES)
-    pairs = None if landmarks is None else read_landmarks(landmarks)
-    try:
-        # The foot bears on nothing here.
-        options = checked(foot="left", ppi=ppi, length_mm=length_mm, crop=scene_crop)
-        mask = None if scene_mask is None else Path(scene_mask)
-        found = read_scene(Path(scene), options.crop, mask)
-    except InputError as error:
-        raise InputError(str(error).replace("--crop ", "--scene-crop ")) from None
-    known = read_impression(Path(impression))
-    notes: list[str] = []
-    sole_mm, length_from = _length(known, options, notes)
+    if scale is None:
+        return 1.0 if same_scale else None
+    return require_number("--scale", scale, *_SCALES)
 
+
+def scene_flags(text: str) -> str:
+    """The readers name ``prepare``'s flags."""
+    return re.sub(r"--(crop|mask)\b", r"--scene-\1", text)
+
+
+def register(
+    found: Scene,
+    known: Impression,
+    options: Options,
+    pairs: Landmarks | None,
+    scale: float | None,
+    length: tuple[float | None, str | None],
+) -> Alignment:
+    """``align``, on pictures that have been read, the scene with these ``options``.
+
+    The caller notes the warnings and the sources in the result.
+    """
+    sole_mm, length_from = length[0] or SOLE_UNITS, length[1] or "an assumption"
     if pairs is None:
         finding = place_by_tread(found, known, scale)
     else:
         finding = place_by_landmarks(found, known, pairs)
-    notes += [
-        note if pairs and note.startswith(pairs.source) else f"{found.scan.path}: {note}"
-        for note in finding.notes
-    ]
+    if scale is not None:
+        finding = _at_stated_scale(found, known, finding, scale, search=pairs is None)
+    for note in finding.notes:
+        warn(note if pairs and note.startswith(pairs.source) else f"{found.scan.path}: {note}")
     shown, placement = _placement(found, known, finding, sole_mm)
-    if scale and placement and abs(np.log(placement["scale"] / scale)) > _OTHER_SIZE:
-        notes.append(
-            f"{found.scan.path}: was placed at a scale of {placement['scale']:.3g}, but {scale:g} "
-            "was stated. Check the scale: if it is right, the shoes may differ in size."
-        )
-    for note in notes:
-        warn(note)
-
-    given = (scene, impression, landmarks, scene_mask)
-    inputs = [Path(path) for path in given if isinstance(path, str | os.PathLike)]
+    inputs = (found.scan.path, known.scan.path, pairs and pairs.path, options.mask)
     result = Alignment(
         placed=bool(placement),
         overlay=b"",
@@ -114,15 +138,13 @@ def align(
         length_mm=sole_mm,
         length_from=length_from,
         reason=finding.reason,
-        warnings=tuple(without_folders(note, inputs) for note in notes),
-        sources=hashes_by_name(inputs),
         options={
             "scale": scale,
             "scene_crop": options.crop and list(options.crop),
-            "scene_mask": mask and mask.name,
+            "scene_mask": options.mask and options.mask.name,
             "landmarks": pairs and np.hstack([pairs.scene, pairs.impression]).tolist(),
         },
-        _inputs=tuple(path.resolve() for path in inputs),
+        _inputs=tuple(path.resolve() for path in inputs if path),
         **placement,
     )
     caption = str(result)
@@ -132,13 +154,60 @@ def align(
     return replace(result, overlay=draw_overlay(found, known, finding, shown, points, caption))
 
 
-def _length(impression: Impression, options: Options, notes: list[str]) -> tuple[float, str]:
+def _length(impression: Impression, options: Options) -> tuple[float | None, str | None]:
     to_grid = impression.sole.to_grid @ np.linalg.inv(impression.scan.to_scan)
+    notes: list[str] = []
     length = measure(impression.scan, to_grid, options, notes)
-    if length.mm is None or length.source is None:
+    if length.mm is None:
         notes[-1] += f" Until then, the error in millimetres assumes a sole of {SOLE_UNITS:g} mm."
-        return SOLE_UNITS, "an assumption"
+    for note in notes:
+        warn(note)
     return length.mm, length.source
+
+
+def _at_stated_scale(
+    scene: Scene, impression: Impression, finding: Finding, stated: float, search: bool
+) -> Finding:
+    """Refuse a placement at another scale, which refining can reach, and say what that is."""
+    fitted = finding
+    if search and not finding.agrees:
+        fitted = place_by_tread(scene, impression, None)
+    if fitted.best is None or fitted.seen is None:
+        return finding
+    to_file = impression.scan.to_scan @ np.linalg.inv(impression.to_upright)
+    from_file = np.linalg.inv(scene.scan.to_scan)
+    middle = _middle(scene, fitted.best.matrix, _around(fitted.seen))
+
+    def scale_of(placement: Placement) -> float:
+        return geometry.scale_at(to_file @ placement.matrix @ from_file, middle)
+
+    scale = scale_of(fitted.best)
+    if abs(scale / stated - 1) > OFF_STATED:
+        reason = (
+            f"The print would fit at a scale of {scale:.3g}, which is over {OFF_STATED:.0%} from "
+            f"the stated {stated:g}. If the stated scale is right, the shoes differ in size. "
+            "Otherwise correct it, or leave it out."
+        )
+        return Finding(fitted.best, reason, agrees=fitted.agrees)
+    if fitted is not finding:
+        return finding
+    notes = finding.notes
+    if abs(np.log(scale / stated)) > _OTHER_SIZE:
+        notes += (
+            f"was placed at a scale of {scale:.3g}, but {stated:g} was stated. Check the scale: "
+            "if it is right, the shoes may differ in size.",
+        )
+    return replace(finding, notes=notes)
+
+
+def _around(seen: Mask) -> Mask:
+    return geometry.grow(geometry.hull(seen), _GENEROUS / FINE)
+
+
+def _middle(scene: Scene, matrix: Floats, part: Mask) -> Floats:
+    """That of a part of the upright view, in the scene file's pixels."""
+    to_file = scene.scan.to_scan @ np.linalg.inv(geometry.zoom(1 / FINE) @ matrix)
+    return geometry.project(to_file, geometry.corners(part).mean(axis=0)[None])[0]
 
 
 def _placement(
@@ -150,13 +219,10 @@ def _placement(
         return None, {}
     from_file = np.linalg.inv(scene.scan.to_scan)
     to_file = impression.scan.to_scan @ np.linalg.inv(impression.to_upright)
-    seen = geometry.grow(geometry.hull(finding.seen), _GENEROUS / FINE)
+    seen = _around(finding.seen)
     onto = geometry.zoom(1 / FINE) @ best.matrix
     shown = geometry.warp(seen, np.linalg.inv(onto), scene.allowed.shape) > 0.5
     shown &= scene.allowed & geometry.grow(scene.used, max(shown.shape) / 100 + 3)
-    middle = geometry.project(
-        scene.scan.to_scan @ np.linalg.inv(onto), geometry.corners(seen).mean(axis=0)[None]
-    )[0]
 
     def in_files(matrix: Floats) -> Floats:
         transform = to_file @ matrix @ from_file
@@ -166,7 +232,7 @@ def _placement(
         return transform
 
     transform = in_files(best.matrix)
-    scale, angle, mirrored = geometry.pose_at(transform, middle)
+    scale, angle, mirrored = geometry.pose_at(transform, _middle(scene, best.matrix, seen))
     return shown, {
         "transform": transform,
         "mirrored": mirrored,

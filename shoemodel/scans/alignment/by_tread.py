@@ -5,6 +5,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from shoemodel.data.frame import Mask
 from shoemodel.errors import InputError
 from shoemodel.scans.alignment import geometry
 from shoemodel.scans.alignment.agreement import agreement_of, doubt_of
@@ -18,12 +19,13 @@ from shoemodel.scans.alignment.spectra import likely_poses
 # Lengths are in the upright view's units, which are about millimetres.
 _EXTENTS = (50.0, 720.0)  # of the scene's long side: from a few lugs to a wide view of the floor
 _STATED_EXTENTS = (20.0, 1500.0)
-_OFF_STATED = 0.06  # in log scale: a placement further from the stated scale is none
+OFF_STATED = 0.06  # a placement further from the stated scale is none
 _LEAST_SCORE = 7.3  # about the most that other treads reach
 _MOST_RIVALS = 15
 _WEAK_SCORE, _MOST_WEAK_RIVALS = 9.0, 4  # a weak best among many is only the top of chance
 _LEAST_ERROR = 0.3
 _STRETCHED = 0.04
+_OTHER_LUGS = 3.0  # a rival moves half of the tread that agrees by this much
 
 
 def place_by_tread(scene: Scene, impression: Impression, scale: float | None) -> Finding:
@@ -72,6 +74,7 @@ def place_by_tread(scene: Scene, impression: Impression, scale: float | None) ->
     agreement = agreement_of(best, refiner)
     if not agreement.where.any():
         return Finding(best, "No part of the print agrees clearly. Give --landmarks.")
+    rivals, spread = _on_other_lugs(best, rivals, agreement.where)
     notes = []
     if rivals:
         places = "1 other place" if len(rivals) == 1 else f"{len(rivals)} other places"
@@ -84,8 +87,30 @@ def place_by_tread(scene: Scene, impression: Impression, scale: float | None) ->
             f"the print fits only when stretched by {stretch:.0%}. The photograph is oblique, or "
             "the shoe slid, or it is of another size. Four or more --landmarks correct perspective."
         )
-    error = float(np.hypot(_LEAST_ERROR, agreement.misfit))
+    error = float(np.hypot(_LEAST_ERROR, max(agreement.misfit, spread)))
     return Finding(best, None, tuple(rivals), error, agreement.where, tuple(notes), agrees=True)
+
+
+def _on_other_lugs(
+    best: Placement, rivals: list[Placement], where: Mask
+) -> tuple[list[Placement], float]:
+    """The true rivals, and the error along each axis that covers those that only repeat another.
+
+    Two fits can part widely over bare floor, and still put the tread on the same lugs.
+    """
+    tread = geometry.project(np.linalg.inv(best.matrix), sample_of(where) * FINE)
+    kept, places, spread = [], [geometry.project(best.matrix, tread)], 0.0
+    for rival in rivals:
+        place = geometry.project(rival.matrix, tread)
+        apart = [np.median(np.hypot(*(place - other).T)) for other in places]
+        if not np.isfinite(place).all():  # part of the tread lies beyond its horizon
+            kept.append(rival)
+        elif np.min(apart) < _OTHER_LUGS:
+            spread = max(spread, geometry.distance(place, places[np.argmin(apart)]) / np.sqrt(2))
+        else:
+            kept.append(rival)
+            places.append(place)
+    return kept, spread
 
 
 def _candidates(search: Search, scale: float | None) -> list[Placement]:
@@ -108,7 +133,7 @@ def _candidates(search: Search, scale: float | None) -> list[Placement]:
             placement
             for placement in placements
             if scale is None
-            or abs(np.log(pose_of(placement.matrix, scene.centre)[0] / expected)) < _OFF_STATED
+            or abs(np.log(pose_of(placement.matrix, scene.centre)[0] / expected)) < OFF_STATED
         ]
 
     found = search.everywhere(least, most)

@@ -34,15 +34,16 @@ class Landmarks:
     impression: Points
     source: str
     places: list[str]  # of each row, to begin a message
+    path: Path | None = None
 
 
 def read_landmarks(given: PathLike | ArrayLike) -> Landmarks:
     if isinstance(given, str | os.PathLike):
-        table = read_table(Path(given), *_LAYOUTS, most_rows=_MOST)
+        table = read_table(path := Path(given), *_LAYOUTS, most_rows=_MOST)
         values, source = table.numbers(*table.layout), str(table.path)
         places = [table.place(row) for row in range(len(table))]
     else:
-        source = "landmarks"
+        source, path = "landmarks", None
         try:
             values = np.array(given, dtype=float)
         except (TypeError, ValueError):
@@ -60,7 +61,8 @@ def read_landmarks(given: PathLike | ArrayLike) -> Landmarks:
             f"{source}: one landmark cannot turn or scale a print. Give two or more that differ, "
             "or four or more to correct perspective."
         )
-    return Landmarks(values[rows, :2], values[rows, 2:], source, [places[row] for row in rows])
+    places = [places[row] for row in rows]
+    return Landmarks(values[rows, :2], values[rows, 2:], source, places, path)
 
 
 def check_within(landmarks: Landmarks, scene: Scan, impression: Scan) -> None:

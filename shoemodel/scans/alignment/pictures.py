@@ -16,7 +16,7 @@ from shoemodel.errors import InputError
 from shoemodel.scans import transform
 from shoemodel.scans.alignment import geometry
 from shoemodel.scans.alignment.texture import Texture, texture_of
-from shoemodel.scans.image import Box, Grey, Scan, read_scan, resize
+from shoemodel.scans.image import Grey, Scan, read_scan
 from shoemodel.scans.outline import Floats, points_of
 from shoemodel.scans.sole import FoundSole, find_sole
 
@@ -31,10 +31,20 @@ _FLAT = 0.012  # of white: the range of tones in a fill, after compression
 @dataclass(frozen=True)
 class Impression:
     scan: Scan
+    allowed: Mask  # by the user's mask
     sole: FoundSole
     to_upright: Floats  # from its working pixels
     size: tuple[float, float]  # of the upright view
     _textures: dict[float, Texture] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, scan: Scan, allowed: Mask, sole: FoundSole) -> "Impression":
+        heel, toe = transform.apply(np.linalg.inv(sole.to_grid), transform.ENDS)
+        angle = -np.pi / 2 - np.arctan2(*(toe - heel)[::-1])
+        upright = geometry.zoom(SOLE_UNITS / sole.length) @ geometry.turn(angle)
+        rim = geometry.project(upright, geometry.corners(sole.taken))
+        low, high = rim.min(axis=0) - _MARGIN, rim.max(axis=0) + _MARGIN
+        return cls(scan, allowed, sole, geometry.shift(*-low) @ upright, tuple(high - low))
 
     def view(self, image: np.ndarray, pitch: float) -> Grey:
         """An image of the scan's shape, upright, with pixels of ``pitch`` units."""
@@ -49,7 +59,7 @@ class Impression:
     def outline(self) -> Mask:
         """The sole and a margin, without the rulers and labels about it."""
         near = geometry.grow(self.sole.taken, 0.5 * _MARGIN * self.sole.length / SOLE_UNITS)
-        return near & (self.sole.sheet | self.sole.taken)
+        return near & (self.sole.sheet | self.sole.taken) & self.allowed
 
     @cached_property
     def grey(self) -> Grey:
@@ -80,8 +90,12 @@ class Impression:
 class Scene:
     scan: Scan
     allowed: Mask  # by the user's mask
-    used: Mask  # that, less blank margins and the fill of a turned picture
     _textures: dict[int, Texture] = field(default_factory=dict)
+
+    @cached_property
+    def used(self) -> Mask:
+        """What is allowed, less blank margins and the fill of a turned picture."""
+        return _without_fill(self.scan.grey, self.allowed)
 
     @cached_property
     def corners(self) -> Points:
@@ -123,28 +137,14 @@ class Scene:
 
 def read_impression(path: Path) -> Impression:
     scan = read_scan(path)
-    sole = find_sole(scan.grey, np.ones(scan.grey.shape, bool), False, None)
+    allowed = np.ones(scan.grey.shape, bool)
+    sole = find_sole(scan.grey, allowed, False, None)
     if sole is None or sole.length < 100:
         raise InputError(
             f"{path}: no sole of 100 pixels or more was found. Give the scene print first, and "
             "then a clean test impression of the whole sole."
         )
-    heel, toe = transform.apply(np.linalg.inv(sole.to_grid), transform.ENDS)
-    angle = -np.pi / 2 - np.arctan2(*(toe - heel)[::-1])
-    upright = geometry.zoom(SOLE_UNITS / sole.length) @ geometry.turn(angle)
-    rim = geometry.project(upright, geometry.corners(sole.taken))
-    low, high = rim.min(axis=0) - _MARGIN, rim.max(axis=0) + _MARGIN
-    return Impression(scan, sole, geometry.shift(*-low) @ upright, tuple(high - low))
-
-
-def read_scene(path: Path, crop: Box | None, mask: Path | None) -> Scene:
-    scan = read_scan(path, crop)
-    allowed = np.ones(scan.grey.shape, bool)
-    if mask is not None:
-        allowed = resize(read_scan(mask, crop, same_size_as=scan).grey, allowed.shape) < 0.5
-        if allowed.mean() < 0.002:
-            raise InputError(f"{mask}: keeps nothing. Paint the part to use black, on white.")
-    return Scene(scan, allowed, _without_fill(scan.grey, allowed))
+    return Impression.of(scan, allowed, sole)
 
 
 def _without_fill(grey: Grey, allowed: Mask) -> Mask:

@@ -1,7 +1,6 @@
 """The outcome of registering a scene print, and its folder."""
 
 import json
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,15 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shoemodel._version import __version__
-from shoemodel.data.files.atomic import PathLike, atomic_file
+from shoemodel.data.files.atomic import PathLike
 from shoemodel.data.frame import Mask, Points
 from shoemodel.data.shoes import as_points
 from shoemodel.errors import InputError
-from shoemodel.scans import prepared
 from shoemodel.scans.alignment import geometry
 from shoemodel.scans.outline import Floats
+from shoemodel.scans.output import output_folder
 
-FILES = ("overlay.png", "alignment.json")
+FILES = ("alignment.json", "overlay.png")
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,13 +154,16 @@ class Alignment:
         Args:
             folder: Where to write. It is refused if an input would be overwritten.
         """
-        folder = check_folder(folder, self._inputs)
-        record = json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
-        for name, content in zip(FILES, (self.overlay, record.encode()), strict=True):
-            with atomic_file(folder / name) as temporary:
-                temporary.write_bytes(content)
+        with output_folder(folder, self._inputs, FILES, pictures_of(self)) as new:
+            write_alignment(self, new)
 
 
-def check_folder(path: PathLike, inputs: Iterable[Path]) -> Path:
-    """Refuse a folder that cannot be written, or in which an input would be overwritten."""
-    return prepared.check_folder(path, inputs, FILES)
+def pictures_of(alignment: Alignment) -> list[str]:
+    """The hashes of the scene print and the impression, which lead the sources."""
+    return list(alignment.sources.values())[: len(set(alignment._inputs[:2]))]
+
+
+def write_alignment(alignment: Alignment, folder: Path) -> None:
+    record = json.dumps(alignment.to_dict(), indent=2, allow_nan=False) + "\n"
+    (folder / "alignment.json").write_text(record, encoding="utf-8")
+    (folder / "overlay.png").write_bytes(alignment.overlay)

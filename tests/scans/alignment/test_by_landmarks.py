@@ -55,10 +55,12 @@ def test_four_from_a_table_correct_perspective_and_three_own_up_to_it(shoe, half
     assert three.error_mm > MM * np.sqrt(np.mean((three.to_impression(source) - target) ** 2)) > 1
 
 
-def test_a_scale_other_than_the_stated_one_is_warned_of(half):
+def test_a_scale_other_than_the_stated_one_is_warned_of_or_refused(half):
     scene, impression, rows = half
     with pytest.warns(sm.ShoemodelWarning, match="scale of 1.43, but 1.38 was stated"):
-        sm.align(scene, impression, landmarks=rows, scale=1.38)
+        assert sm.align(scene, impression, landmarks=rows, scale=1.38).placed
+    refused = sm.align(scene, impression, landmarks=rows, scale=1.3)
+    assert not refused.placed and "would fit at a scale of 1.43" in refused.reason
 
 
 def test_the_error_covers_a_slip_that_leaves_no_residual(half):

@@ -1,6 +1,8 @@
 """Placements are checked against the transforms that made the pictures."""
 
+import io
 import json
+import re
 
 import numpy as np
 import pytest
@@ -8,8 +10,10 @@ from PIL import Image, ImageDraw
 
 import shoemodel as sm
 from shoemodel.cli.main import main
-from shoemodel.scans.alignment import by_tread
-from shoemodel.scans.alignment.pictures import read_impression, read_scene
+from shoemodel.scans.alignment import by_tread, geometry
+from shoemodel.scans.alignment.pictures import Scene, read_impression
+from shoemodel.scans.alignment.refine import Placement
+from shoemodel.scans.image import read_scan
 from shoemodel.scans.transform import apply
 from shoemodel.synthetic.scans import render_scan
 from shoemodel.synthetic.scene_prints import render_scene
@@ -92,6 +96,46 @@ def test_another_tread_is_not_placed(shoe, other_shoe, tmp_path, capsys):
     assert "treads may differ" in printed["reason"] and (tmp_path / "overlay.png").exists()
 
 
+@pytest.mark.parametrize("size", [1.075, pytest.param(1.3, marks=pytest.mark.slow)])
+def test_another_size_is_not_placed_at_a_stated_scale_and_its_own_is_given(shoe, size, tmp_path):
+    scan, impression = shoe
+    render_scene(scan, np.random.default_rng(0), scale=size).picture.save(tmp_path / "scene.png")
+    result = sm.align(tmp_path / "scene.png", impression, same_scale=True)
+    assert not result.placed and result.transform is None
+    said = re.search(r"would fit at a scale of ([\d.]+),", result.reason)[1]
+    assert float(said) == pytest.approx(1 / size, abs=0.004)
+
+
+def test_a_fit_on_the_same_lugs_is_no_rival_but_widens_the_error():
+    where = np.zeros((300, 120), bool)
+    where[100:200, 20:100] = True
+    middle = geometry.shift(60 * 0.85, 150 * 0.85)
+    half_turn = middle @ geometry.turn(np.pi) @ np.linalg.inv(middle)
+    moves = [geometry.shift(0.2, 0), geometry.shift(0, 12), geometry.shift(2, 12), half_turn]
+    best, *others = (Placement(matrix, 1, 10.0) for matrix in (np.eye(3), *moves))
+    rivals, error = by_tread._on_other_lugs(best, others, where)
+    assert list(map(id, rivals)) == [id(others[1]), id(others[3])]
+    assert error == pytest.approx(2 / np.sqrt(2))
+
+
+def test_the_overlay_draws_faint_tread_as_agreeing_in_the_colours_of_its_key(shoe, tmp_path):
+    scan, impression = shoe
+    grey = np.asarray(scan.picture.convert("L"), float)
+    strength = np.linspace(1, 0.2, len(grey))[:, None]  # the heel has a fifth of the toe's ink
+    faded = Image.fromarray((230 - (230 - grey) * strength).astype(np.uint8))
+    pixels = apply(np.linalg.inv(scan.to_grid), np.array([*FRONT, *HEEL]))
+    ImageDraw.Draw(faded).circle(tuple(pixels[0]), 25, fill=30)
+    faded.save(tmp_path / "scene.png")
+    result = sm.align(tmp_path / "scene.png", impression, landmarks=np.hstack([pixels, pixels]))
+    page = np.asarray(Image.open(io.BytesIO(result.overlay)))
+    key, together = page[58:82], page[-914:, -330:]
+    black, blue, orange = (
+        (together == colour).all(axis=2) for colour in ((0, 0, 0), (0, 130, 230), (245, 125, 0))
+    )
+    assert blue[600:].sum() < 0.03 * black[600:].sum() and orange.sum() > 100
+    assert all((key == together[part][0]).all(axis=2).sum() > 200 for part in (black, orange))
+
+
 @pytest.fixture(scope="module")
 def studded(tmp_path_factory):
     """A sole of identical studs with marks in them, and no wear to tell them apart."""
@@ -152,7 +196,7 @@ def test_the_fill_of_a_turned_picture_is_not_used(fill, tmp_path):
     floor = Image.fromarray(np.random.default_rng(0).integers(60, 200, (300, 200), np.uint8))
     floor.rotate(30, expand=True, fillcolor=fill).save(tmp_path / "scene.png")
     inside = np.asarray(Image.new("1", floor.size, 1).rotate(30, expand=True))
-    used = read_scene(tmp_path / "scene.png", None, None).used
+    used = Scene(read_scan(tmp_path / "scene.png"), np.ones_like(inside)).used
     assert not (used & ~inside).any() and used.sum() > 0.9 * inside.sum()
 
 

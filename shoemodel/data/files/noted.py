@@ -1,0 +1,46 @@
+"""Keeping the warnings that reading raises, so that they reach a result and its report."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from shoemodel.data.files.folders import without_folders
+from shoemodel.errors import ShoemodelWarning, warn
+
+
+class NotedWarnings:
+    """Passes a block's warnings on, each once, and lists them without the folders of ``files``.
+
+    The list is filled when the block ends. As a generator it would make the warnings point at
+    ``contextlib``, not at the caller.
+
+    Args:
+        reword: Applied to each text first.
+        said: Texts that are not to be passed on again. It grows.
+    """
+
+    def __init__(
+        self,
+        files: Sequence[Path] = (),
+        reword: Callable[[str], str] = str,
+        said: set[str] | None = None,
+    ) -> None:
+        self._files, self._reword, self._said = files, reword, set() if said is None else said
+        self._catcher = warnings.catch_warnings(record=True)
+        self._notes: list[str] = []
+
+    def __enter__(self) -> list[str]:
+        self._caught = self._catcher.__enter__()
+        warnings.simplefilter("always", ShoemodelWarning)
+        return self._notes
+
+    def __exit__(self, *_: object) -> None:
+        self._catcher.__exit__(None, None, None)
+        for warning in self._caught:
+            text = self._reword(str(warning.message))
+            note = without_folders(text, self._files)
+            if issubclass(warning.category, ShoemodelWarning) and note not in self._notes:
+                self._notes.append(note)
+            if text not in self._said:
+                self._said.add(text)
+                warn(text, warning.category)

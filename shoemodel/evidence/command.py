@@ -1,0 +1,82 @@
+"""The shell command that repeats a result."""
+
+import os
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from shoemodel.data.files.hashes import short_names
+from shoemodel.inference.fit import Fit
+from shoemodel.models.loading import is_shipped
+from shoemodel.models.registry import SHIPPED
+
+OUTPUT = "reproduced"  # not the first run's, which the second is to be compared with
+
+
+@dataclass(frozen=True)
+class Command:
+    """A POSIX shell command, and what must be done before it can be run."""
+
+    text: str
+    needs: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls, name: str, files: Sequence[Path], options: Mapping[str, Any], needs: Sequence[str] = ()
+    ) -> "Command":
+        """A ``Path`` among the options is an input. One outside this folder is named without its
+        own, which may be private, unless it was given as a relative path.
+        """
+        inputs = [*files, *(value for value in options.values() if isinstance(value, Path))]
+        near = {path: text for path in inputs if (text := _from_here(path))}
+        far = short_names([path for path in inputs if path not in near], near.values())
+        names = {p: f"./{t}" if t.startswith("-") else t for p, t in (near | far).items()}
+        values = {key: names[v] if isinstance(v, Path) else v for key, v in options.items()}
+        words = ["shoemodel", name, *(shlex.quote(names[path]) for path in files)]
+        if far:
+            needs = [f"Copy in what was given from elsewhere: {', '.join(far.values())}.", *needs]
+        return cls(" ".join([*words, *as_flags(values)]), tuple(needs))
+
+
+def as_flags(options: Mapping[str, Any]) -> list[str]:
+    """Each quoted for a shell. None and False give no flag, and True gives a bare one."""
+    flags = []
+    for name, value in options.items():
+        flag = f"--{name.replace('_', '-')}"
+        if value is True:
+            flags.append(flag)
+        elif value is not None and value is not False:
+            text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+            flags.append(flag + ("=" if text.startswith("-") else " ") + shlex.quote(text))
+    return flags
+
+
+def fit_options(fits: Sequence[Fit]) -> tuple[dict[str, Any], list[str]]:
+    """The option that chooses these fits, and what else that takes."""
+    if all(map(is_shipped, fits)) and {fit.model for fit in fits} == set(SHIPPED):
+        return {}, []
+    first, *others = fits
+    if is_shipped(first):
+        option: dict[str, Any] = {"model": first.model}
+        needs = []
+    else:
+        name = next(iter(first.source), "fit.nc")
+        option = {"fit": name}
+        needs = [f"{'Copy in the fit' if first.source else 'Save the fit there as'} {name}."]
+    if others:
+        needs.append(
+            f"This result is the most cautious under {len(fits)} fits, and a command takes one. "
+            "Run it for each of the fits below."
+        )
+    return option, needs
+
+
+def _from_here(path: Path) -> str | None:
+    if not path.is_absolute():
+        return path.as_posix()
+    here, path = Path.cwd(), Path(os.path.realpath(path.parent), path.name)
+    if here.parent != here and path.is_relative_to(here):
+        return path.relative_to(here).as_posix()
+    return None
