@@ -104,13 +104,13 @@ def run(args: argparse.Namespace) -> None:
         from shoemodel.report.html.page import write_page
 
         say("Computing the sensitivity to each choice for the report.")
-        write_page(result, args.report, ratio, _command(args))
+        write_page(result, args.report, ratio, _command(args, scene_print))
         output["report"] = args.report
         say(f"Wrote {args.report}.")
     emit(args, output, "\n\n".join(text))
 
 
-def _command(args: argparse.Namespace) -> "Command":
+def _command(args: argparse.Namespace, scene_print: "Print") -> "Command":
     """From the parser's own list of flags, so that none can be left out."""
     from shoemodel.evidence.command import OUTPUT, Command
 
@@ -119,9 +119,9 @@ def _command(args: argparse.Namespace) -> "Command":
     options |= {name: Path(options[name]) for name in _INPUTS if options[name]}
     options |= {"no_shared_error": args.shared_error is False, "report": f"{OUTPUT}.html"}
     contact, marks = options.pop("contact"), options.pop("marks")
-    needs = []
-    if contact.name.casefold() == "contact.png":
-        needs = ["Any print.json and visible.png listed below must lie beside contact.png."]
+    given = {Path(path).name for name in _INPUTS if (path := getattr(args, name))}
+    beside = [name for name in scene_print.sources if Path(name).name not in given]
+    needs = [f"It also reads {' and '.join(beside)}, beside {contact.name}."] if beside else []
     return Command.of("rmp", [contact, marks], options, needs)
 
 

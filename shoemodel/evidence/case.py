@@ -31,7 +31,7 @@ from shoemodel.evidence.importance.weights import compile_for
 from shoemodel.evidence.likelihood_ratio import likelihood_ratio
 from shoemodel.evidence.match_probability import examiners_factor, match_probability
 from shoemodel.evidence.rule import LIMITS, MatchRule
-from shoemodel.evidence.scene import as_fits, check_contact, check_marks
+from shoemodel.evidence.scene import PlacedPrint, as_fits, check_contact, check_marks
 from shoemodel.evidence.wording import counted
 from shoemodel.inference.fit import Fit
 from shoemodel.models.loading import load_fit, shipped_fit
@@ -194,7 +194,9 @@ def case(
     if pairs:
         independence.check_landmarks(pairs, known, (alignment.transform, framed.marks))
     notes = dict.fromkeys([*known.warnings, *alignment.warnings, *of_marks])
-    scene_print = Print(known.contact, framed.marks, known.length_mm, known.visible, sources, notes)
+    scene_print = PlacedPrint(
+        known.contact, framed.marks, known.length_mm, known.visible, sources, notes
+    )
     asked["placements"] = len(matrices)
     with stages.figure(f"Finding the likelihood ratio of {counted(len(framed.marks), 'mark')}."):
         ratio = likelihood_ratio(

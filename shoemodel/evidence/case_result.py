@@ -99,7 +99,7 @@ class Case(Displayed):
         row |= {"marks": nan, "matches": None, "rmp_kind": None, "log10_rmp": nan}
         row |= {"lr_kind": None, "log10_lr": nan, "log10_supported": nan}
         if match and ratio:
-            row |= {"marks": len(match.scene_print.marks), "matches": not match.suspect_fails_rule}
+            row |= {"marks": match.marks, "matches": not match.suspect_fails_rule}
             row |= {"lr_kind": ratio.kind, **numbers(ratio, "log10_lr", "log10_supported")}
             if match.suspect_fails_rule:
                 row["rmp_kind"] = "withheld"
@@ -116,7 +116,7 @@ class Case(Displayed):
     def summary(self) -> str:
         if self.match is None or self.likelihood_ratio is None:
             return "the scene print was not placed"
-        marks, ratio = len(self.match.scene_print.marks), self.likelihood_ratio.figure
+        marks, ratio = self.match.marks, self.likelihood_ratio.summary
         return f"{self.paired} of {marks} marks pair, and the likelihood ratio is {ratio}"
 
     def __repr__(self) -> str:

@@ -37,7 +37,7 @@ def read_files(
     """``shoe`` picks this scan's rows from a shared table."""
     names = [path.name] if shoe is None else [path.name, shoe]
     picture = read_picture(path)
-    drawn = read_marks(marks_path, path, names, options) if marks_path else None
+    drawn = read_marks(marks_path, path, names, options, picture) if marks_path else None
     scan = scan_of(path, picture, options.crop)
     del picture  # the mask may be as large
     allowed = np.ones(scan.grey.shape, bool)

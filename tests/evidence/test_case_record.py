@@ -54,6 +54,10 @@ def made(tmp_path_factory):
     mask.save(folder / "mask.png")
     to_pair = np.array([[-1, 0, 2 * width], [0, 1, 0], [0, 0, 1]])
     table(folder / "shoe.csv", apply(to_pair, scan.marks), "a hole")
+    painted = scene.picture.convert("RGB")
+    for point in scene.marks[:2]:
+        ImageDraw.Draw(painted).circle(tuple(point + 0.7), 4, "red")
+    painted.save(folder / "painted.png")
     lugs = apply(np.linalg.inv(scan.to_grid), LUGS)
     landmarks = np.hstack([apply(np.linalg.inv(scene.to_scan), lugs), apply(to_pair, lugs)])
     FIT.save(folder / "fit.nc")
@@ -94,6 +98,8 @@ def run(made):
             patch.setattr(module, name, counted)
         result = case_of(
             made,
+            marks="painted.png",
+            label=np.str_("red"),
             fit=made[0] / "fit.nc",
             count=np.int64(30),
             seed=np.uint8(3),
@@ -119,7 +125,7 @@ def content(folder):
 
 def test_each_picture_is_decoded_once_and_the_sole_found_once_within_the_crop(run):
     result, calls, _ = run
-    assert sorted(calls) == [SCENE, "mask.png", "pair.png", "sole"]
+    assert sorted(calls) == [SCENE, "mask.png", "painted.png", "pair.png", "sole"]
     assert result.alignment.tread_agrees and result.paired == 2
     assert result.alignment.mirrored and "other foot" not in " ".join(result.warnings)
 

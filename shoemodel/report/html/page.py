@@ -125,15 +125,14 @@ def _render(
             values["by_prior"] = _by_prior(result)
             values["print_picture"] = pictures.print_picture(result)
             by_radius, by_count = (table() for table in tables)
-            values |= {
-                "by_radius": by_radius,
-                "by_count": by_count,
-                "sensitivity_picture": pictures.sensitivity_picture(result, by_radius, by_count),
-            }
+            values |= {"by_radius": by_radius, "by_count": by_count}
+            if len(by_count) > 2:  # with very many marks, no other counts are tried
+                values["sensitivity_picture"] = pictures.sensitivity_picture(
+                    result, by_radius, by_count
+                )
         values["by_assumption"] = by_assumption and by_assumption.result()
     if found:
         values["pairing_picture"] = pictures.pairing_picture(result, case.shown if case else None)
-        values["unpaired"] = (np.setdiff1d(range(len(found.marks)), found.pairs[:, 0]) + 1).tolist()
     return _template("report.html").render(values | (_about_case(case) if case else {}))
 
 
@@ -212,8 +211,6 @@ def _powers(text: str) -> Markup:
 
 
 def _cautions(result: MatchProbability, ratio: LikelihoodRatio | None) -> list[str]:
-    if ratio and result.suspect_fails_rule:  # the others are about a figure that is not given
-        return list(ratio.warnings)
     cautions = list(result.warnings)
     if ratio:
         cautions += [f"Likelihood ratio: {text}" for text in ratio.warnings if text not in cautions]
