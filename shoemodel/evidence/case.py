@@ -306,13 +306,13 @@ def _about(matrix: Floats, placement: int, impression_is_mirrored: bool) -> list
     notes = []
     if (np.linalg.det(matrix) < 0) != impression_is_mirrored:
         cause = (
-            "fits the impression unmirrored, though the impression is a mirror image (--mirrored)"
+            "The scene print fits the impression unmirrored, though that is a mirror image"
             if impression_is_mirrored
-            else "was mirrored to fit the impression"
+            else "The scene print was mirrored to fit the impression"
         )
         notes.append(
-            f"The scene print {cause}. That is right for a lift or a reversed picture. Otherwise "
-            "the print is from the other foot, and not from this shoe."
+            f"{cause}. That is right for a lift or a reversed picture. Otherwise the print "
+            "is from the other foot, and not from this shoe."
         )
     if placement:
         notes.append(

@@ -88,7 +88,7 @@ def test_a_notebook_shows_a_case_with_each_warning_once_and_no_figure_if_unplace
 
 def test_the_report_says_first_how_many_marks_pair(result, tmp_path, monkeypatch):
     monkeypatch.setattr(sensitivity, "RADII_MM", ())
-    monkeypatch.setattr(sensitivity, "COUNTS", (10, 20))
+    monkeypatch.setattr(sensitivity, "COUNTS", (10, 20, 50, 100))
     monkeypatch.setattr(sensitivity, "ASSUMPTIONS", {"position_error_mm": (3.0,)})
     sm.write_case(result, tmp_path)
     page = (tmp_path / "report.html").read_text("utf-8")

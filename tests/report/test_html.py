@@ -72,7 +72,7 @@ def test_the_report_stands_alone_and_says_how_to_reproduce_it(tmp_path, monkeypa
 def test_users_text_stays_text_and_warnings_are_shown(tmp_path):
     attack = "<script>alert(1)</script>"
     fit = replace(small_fit(converged=False), credit=attack, source={attack: "00"})
-    scene_print = sm.Print(CONTACT, [*MARKS, MARKS[0]], 60, sources={attack: "11"})
+    scene_print = sm.Print(CONTACT, [*MARKS, (5.5, 10.5), MARKS[0]], 60, sources={attack: "11"})
     other = sm.match_probability(small_fit("no-scores"), scene_print, count=2)
     result = sm.match_probability(fit, scene_print, count=2)
     sm.write_report(result, tmp_path / "r.html", beside=[other])
