@@ -77,7 +77,7 @@ def test_users_text_stays_text_and_warnings_are_shown(tmp_path):
     result = sm.match_probability(fit, scene_print, count=2)
     sm.write_report(result, tmp_path / "r.html", beside=[other])
     page = Page(tmp_path / "r.html")
-    assert "script" not in page.tags and page.text.count(attack) == 3
+    assert "script" not in page.tags and page.text.count(attack) == 5
     for words in ("Exactly 0", "Do not rely on this fit", "duplicates", "no-scores model gives"):
         assert words in page.text
 

@@ -91,6 +91,7 @@ def _render(
     if result.correspondence is None and ratio and ratio.comparison:
         result = result.against(ratio.comparison.accidentals)
     found = result.correspondence
+    fit_choice, fit_needs = fit_options([one.fit for one in result.under_each_fit])
     values: dict[str, Any] = {
         "title": _AGAINST_A_SHOE if found else _OF_A_PRINT,
         "result": result,
@@ -104,7 +105,8 @@ def _render(
         "cautions": _cautions(result, ratio),
         "hashes": _hashes(result, ratio),
         "command": command,
-        "options": _options(result, ratio),
+        "options": _options(result, ratio) + as_flags(fit_choice),
+        "fit_needs": fit_needs,
         "version": __version__,
         "libraries": {name: metadata.version(name) for name in ("numpy", "scipy", "jax")},
     }
@@ -249,4 +251,4 @@ def _options(result: MatchProbability, ratio: LikelihoodRatio | None) -> list[st
         options |= {name: getattr(ratio, name) for name in RATES}
         if ratio.shared_error == all(options[name] is not None for name in RATES):
             options["shared_error" if ratio.shared_error else "no_shared_error"] = True
-    return as_flags(options | fit_options([one.fit for one in result.under_each_fit])[0])
+    return as_flags(options)
