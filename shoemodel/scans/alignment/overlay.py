@@ -127,7 +127,7 @@ def _rivals(
     """The cross is where they differ most, since a mirrored rival leaves the middle in place."""
     own, *others = (geometry.project(one.matrix, points) / pitch for one in (best, *rivals))
     apart = np.linalg.norm(np.array(others) - own, axis=2).min(axis=0)
-    inside = sum(((at >= 0) & (at < panel.size)).all(axis=1) for at in (own, *others))
+    inside = np.sum([((at >= 0) & (at < panel.size)).all(axis=1) for at in (own, *others)], axis=0)
     point = np.lexsort((np.nan_to_num(apart), inside))[-1]
     pen = ImageDraw.Draw(panel)
     for (x, y), colour in [*((at[point], _PURPLE) for at in others), (own[point], _GREEN)]:
