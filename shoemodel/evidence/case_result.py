@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from shoemodel.data.frame import Mask
 from shoemodel.display import Block, Caution, Displayed, Picture, Title, data_frame, numbers
+from shoemodel.evidence.command import Command
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.scans.alignment.result import Alignment
@@ -36,6 +37,7 @@ class Case(Displayed):
         placement: Which placement the figures are for: 0 for the alignment's ``transform``, and
             from 1 for its ``rivals``.
         paired: How many of the scene's marks pair with accidentals of the shoe.
+        command: The shell command that repeats the case, in the folder where it was run.
         warnings: Those of the impression, the alignment and both figures.
     """
 
@@ -48,6 +50,12 @@ class Case(Displayed):
     likelihood_ratio: LikelihoodRatio | None = None
     shown: Mask | None = None
     placement: int = 0
+    _command: Command | None = None
+
+    @property
+    def command(self) -> str | None:
+        """The shell command that repeats the case."""
+        return self._command.text if self._command else None
 
     @property
     def paired(self) -> int | None:
@@ -74,6 +82,7 @@ class Case(Displayed):
             "alignment_used": self.placement,
             "impression": self.impression.record,
             "options": dict(self.options),
+            "command": self.command,
             "inputs": dict(self.sources),
             "warnings": list(self.warnings),
         }
@@ -90,7 +99,7 @@ class Case(Displayed):
         row |= {"marks": nan, "matches": None, "rmp_kind": None, "log10_rmp": nan}
         row |= {"lr_kind": None, "log10_lr": nan, "log10_supported": nan}
         if match and ratio:
-            row |= {"marks": len(match.scene_print.marks), "matches": not match.suspect_fails_rule}
+            row |= {"marks": match.marks, "matches": not match.suspect_fails_rule}
             row |= {"lr_kind": ratio.kind, **numbers(ratio, "log10_lr", "log10_supported")}
             if match.suspect_fails_rule:
                 row["rmp_kind"] = "withheld"
@@ -107,7 +116,7 @@ class Case(Displayed):
     def summary(self) -> str:
         if self.match is None or self.likelihood_ratio is None:
             return "the scene print was not placed"
-        marks, ratio = len(self.match.scene_print.marks), self.likelihood_ratio.figure
+        marks, ratio = self.match.marks, self.likelihood_ratio.summary
         return f"{self.paired} of {marks} marks pair, and the likelihood ratio is {ratio}"
 
     def __repr__(self) -> str:

@@ -9,7 +9,7 @@ from PIL import Image
 import shoemodel as sm
 from shoemodel.cli.main import main
 from shoemodel.evidence import case as case_module
-from shoemodel.evidence import sensitivity
+from shoemodel.evidence import independence, sensitivity
 from shoemodel.synthetic.scene_prints import write_generated_case
 from tests.displays import Page
 
@@ -36,8 +36,10 @@ def placed_before(monkeypatch, result):
 
     def use(**changes):
         alignment = replace(result.alignment, **changes)
-        monkeypatch.setattr(case_module, "align", lambda *_, **__: alignment)
-        monkeypatch.setattr(case_module, "prepare_with", lambda *_: result.impression)
+        monkeypatch.setattr(case_module, "register", lambda *_: alignment)
+        monkeypatch.setattr(case_module, "prepare_from", lambda *_: (result.impression, None))
+        monkeypatch.setattr(case_module.Impression, "of", lambda *_: None)
+        monkeypatch.setattr(independence, "check_pictures_differ", lambda *_: None)
 
     return use
 
@@ -48,8 +50,10 @@ def case_of(folder, marks="scene-marks.csv", **options):
     return sm.case(*pictures, **files, foot="left", fit=FIT, **options)
 
 
-def arguments(folder, output, marks="scene-marks.csv", scene="scene.png"):
-    files = ["--marks", folder / marks, "--shoe-marks", folder / "impression-marks.csv"]
+def arguments(
+    folder, output, marks="scene-marks.csv", scene="scene.png", shoe_marks="impression-marks.csv"
+):
+    files = ["--marks", folder / marks, "--shoe-marks", folder / shoe_marks]
     pictures = [folder / scene, folder / "impression.png"]
     return list(map(str, ["case", *pictures, *files, "--foot", "left", "-o", output]))
 
@@ -67,6 +71,7 @@ def test_the_scene_gives_only_its_marks_and_the_part_that_it_shows(result):
 def test_a_notebook_shows_a_case_with_each_warning_once_and_no_figure_if_unplaced(result):
     page, row = Page(result), result.to_dataframe().iloc[0]
     assert page.texts[0] == f"Case: {result.summary}" and result.match.figure in page.text
+    assert "ratio is 220, as far as real prints support (the model gives" in repr(result)
     assert result.warnings and all(page.cautions.count(text) == 1 for text in result.warnings)
     assert page.pictures == [result.alignment.overlay]
     assert Page(result.impression).pictures == [result.impression.overlay]
@@ -83,7 +88,7 @@ def test_a_notebook_shows_a_case_with_each_warning_once_and_no_figure_if_unplace
 
 def test_the_report_says_first_how_many_marks_pair(result, tmp_path, monkeypatch):
     monkeypatch.setattr(sensitivity, "RADII_MM", ())
-    monkeypatch.setattr(sensitivity, "COUNTS", (10, 20))
+    monkeypatch.setattr(sensitivity, "COUNTS", (10, 20, 50, 100))
     monkeypatch.setattr(sensitivity, "ASSUMPTIONS", {"position_error_mm": (3.0,)})
     sm.write_case(result, tmp_path)
     page = (tmp_path / "report.html").read_text("utf-8")
@@ -115,6 +120,13 @@ def test_landmarks_give_no_number_for_treads_that_are_not_seen_to_agree(folder, 
     assert case_of(folder, same_tread=True).paired == 6
 
 
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_the_other_foot_is_warned_of_at_the_placement_that_is_used(mirrored):
+    for flip in (False, True):
+        notes = case_module._about(np.diag([-1.0 if flip else 1, 1, 1]), 0, mirrored)
+        assert any("other foot" in note for note in notes) == (flip != mirrored)
+
+
 def test_a_print_that_is_not_placed_gets_no_number(folder, tmp_path, capsys):
     noise = np.random.default_rng(0).integers(100, 200, (300, 200), dtype=np.uint8)
     Image.fromarray(noise).save(folder / "<b>floor.png")
@@ -129,8 +141,7 @@ def test_a_print_that_is_not_placed_gets_no_number(folder, tmp_path, capsys):
 
 def test_each_file_of_marks_has_flags_of_its_own(folder, tmp_path, capsys):
     (folder / "mixed.csv").write_text("x,y,class\n500,500,cut\n600,600,landmark\n")
-    command = arguments(folder, tmp_path)
-    assert main([*command, "--shoe-marks", str(folder / "mixed.csv")]) == 2
+    assert main(arguments(folder, tmp_path, shoe_marks="mixed.csv")) == 2
     assert "--shoe-label" in capsys.readouterr().err
     assert main(arguments(folder, tmp_path, marks="mixed.csv")) == 2
     assert " --label" in capsys.readouterr().err and not list(tmp_path.iterdir())
