@@ -17,14 +17,13 @@ from shoemodel.evidence.exact.observation import MarksEvent, Observation
 from shoemodel.evidence.features import Features, Reading, readings
 from shoemodel.evidence.importance.average import LN10, Average, Effort, average
 from shoemodel.evidence.importance.weights import PosteriorOnSole
-from shoemodel.evidence.scene import Scene
+from shoemodel.evidence.scene import MANY_MARKS, Scene
 from shoemodel.evidence.unknowns.ratio import RUNS, UncertainPrint, Weighed
 from shoemodel.evidence.wording import counted
 from shoemodel.inference.fit import Fit
 
 RatioKind = Literal["estimate", "lower-bound", "impossible"]
 _MARGIN_MM = 3.0  # how far from a mark its accidental is taken to reach, if no error is stated
-_MANY_MARKS = 150  # beyond which a run over the pairings takes seconds
 
 
 class Densities(NamedTuple):
@@ -36,7 +35,7 @@ class Densities(NamedTuple):
     other: Average | None = None
     likely_pairs: float | None = None
     log10_without_tread_effect: float | None = None  # the ratio, unless the effort was rough
-    count: int | None = None  # the other shoe's, or None if it was averaged over
+    averaged: bool = True  # over the other shoe's count
     log10_at_count: float | None = None  # the ratio at a stated count, even if it is the larger
     log10_as_entered: float | None = None  # and with no point merged
 
@@ -92,7 +91,7 @@ class Comparison:
             best = method.with_side_figures(best, reading, its_count)
         at_count = found[least(one for one in choices if one[1] == count)].log10_ratio
         return best._replace(
-            count=its_count,
+            averaged=its_count is None,
             log10_at_count=None if count is None else at_count,
             log10_as_entered=found[least(one for one in choices if one[0] == every[0])].log10_ratio,
         )
@@ -117,7 +116,7 @@ class _WithUnknowns:
 
     def __init__(self, comparison: Comparison, effort: Effort) -> None:
         self._of, self._effort = comparison, effort
-        self._runs = 2 if effort.is_rough or len(comparison.scene.marks) > _MANY_MARKS else RUNS
+        self._runs = 2 if effort.is_rough or len(comparison.scene.marks) > MANY_MARKS else RUNS
         self._same: dict[Reading, tuple[UncertainPrint, Weighed]] = {}
         self._other: dict[tuple[tuple[int, ...], int | None], Average] = {}
 

@@ -103,7 +103,7 @@ def _estimate(comparison: Comparison, suspect: Suspect, placements: int) -> Like
     if other := found.other:
         same, se = found.same - math.log10(placements), math.hypot(found.same_se, other.se)
         interval = other.interval and (same - other.interval[1], same - other.interval[0])
-        averaged = found.count is None and not assumed.leaves_unknowns
+        averaged = found.averaged and not assumed.leaves_unknowns
         cautions += cautions_about(other, fit.counts if averaged else None, "ratio")
     if found.same_se > _NOTABLE_SE:
         cautions.append(

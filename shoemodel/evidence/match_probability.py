@@ -17,7 +17,7 @@ from shoemodel.evidence.importance.average import LN10, Average, Effort, average
 from shoemodel.evidence.importance.weights import PosteriorOnSole, Posteriors
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import RADIUS_LIMITS_MM, MatchRule, Rule
-from shoemodel.evidence.scene import Scene, as_fits
+from shoemodel.evidence.scene import MANY_MARKS, Scene, as_fits
 from shoemodel.evidence.slack import FEW_SHOES, SHOES, equivalent_radius
 from shoemodel.evidence.suspect import Suspect, suspects_accidentals
 from shoemodel.evidence.unknowns.density import MarkDensity
@@ -134,7 +134,8 @@ def _with_and_without(
     """The estimate, and unless it is a rough one, the figure without the tread's hot spots."""
     plain = result = _estimate(question, effort, posteriors)
     if question.fit.tread_effect is not None:
-        if effort.is_rough or result.log10_without_tread_effect is not None:
+        slow = len(question.scene_print.marks) > MANY_MARKS
+        if slow or effort.is_rough or result.log10_without_tread_effect is not None:
             return result
         without = replace(question, fit=replace(question.fit, tread_effect=None))
         plain = _estimate(without, effort._replace(interval=False), Posteriors())

@@ -25,6 +25,7 @@ from shoemodel.evidence.features import Features, merged_in_words
 from shoemodel.inference.fit import Fit
 
 MOST_MARKS = 500
+MANY_MARKS = 150  # beyond which each figure takes most of a minute, so side figures are left out
 _STRANDED = 2  # cells
 
 # Real soles are seldom barer than this where a print ends: benchmarks/partial_prints.py.
@@ -157,10 +158,10 @@ def _off_contact(contact: Mask, marks: Points, placed: bool) -> tuple[str, ...]:
         return ()
     fault = (
         f"The marks mostly miss the contact surface: {on} of {len(marks)} lie on it, where about "
-        "9 in 10 real accidentals do. Marks off contact look very rare, so check"
+        "9 in 10 real accidentals do. Marks off contact look very rare, so"
     )
     if placed:
-        return (f"{fault} the alignment, and that they were marked on this picture.",)
+        return (f"{fault} check the alignment, and that they were marked on this picture.",)
     size = np.array(contact.shape[::-1])
     flips = {"y": [False, True], "x": [True, False], "both x and y": [True, True]}
     after = {
@@ -169,7 +170,9 @@ def _off_contact(contact: Mask, marks: Points, placed: bool) -> tuple[str, ...]:
     }
     best = max(after, key=lambda name: after[name])
     hint = f" With {best} flipped, {after[best]} would be on it." if after[best] > on else ""
-    return (f"{fault} for a flipped axis: x runs to the right and y upward, from the heel.{hint}",)
+    return (
+        f"{fault} check for a flipped axis: x runs to the right and y upward, from the heel.{hint}",
+    )
 
 
 def _stranded(contact: Mask, marks: Points) -> tuple[str, ...]:

@@ -16,13 +16,13 @@ from shoemodel.evidence.match_probability import SKETCH, estimate_again
 from shoemodel.evidence.ratio_result import LikelihoodRatio
 from shoemodel.evidence.result import MatchProbability
 from shoemodel.evidence.rule import MatchRule, Rule
+from shoemodel.evidence.scene import MANY_MARKS
 from shoemodel.inference.fit import Fit
 from shoemodel.inference.pareto import Smoothed
 from shoemodel.models.loading import is_shipped
 
 RADII_MM = (1.0, 2.0, 3.0, 4.0, 5.0)
 COUNTS = (10, 20, 50, 100, 200)
-MOST_MARKS_VARIED = 150  # with more, each figure takes most of a minute
 POWERS = (0.8, 1.25)  # of the priors: weaker and stronger
 ASSUMPTIONS: dict[str, tuple[float, ...]] = {
     "position_error_mm": (1.0, 3.0),
@@ -122,7 +122,7 @@ def by_radius(
 ) -> list[tuple[float, MatchProbability]]:
     """With all else unchanged. A user's own rule has no radius to change."""
     rule = result.rule
-    if type(rule) is not MatchRule or result.marks > MOST_MARKS_VARIED:
+    if type(rule) is not MatchRule or len(result.scene_print.marks) > MANY_MARKS:
         return []
     return [
         (radius, _varied(result, replace(rule, radius_mm=radius), result.count, posteriors))
@@ -134,7 +134,7 @@ def by_count(
     result: MatchProbability, brief: bool = False, posteriors: Posteriors | None = None
 ) -> list[tuple[int | None, MatchProbability]]:
     """With all else unchanged. The last is averaged over the population's counts."""
-    usual = () if result.marks > MOST_MARKS_VARIED else COUNTS[1::2] if brief else COUNTS
+    usual = () if len(result.scene_print.marks) > MANY_MARKS else COUNTS[1::2] if brief else COUNTS
     counts = sorted({*usual, *([] if result.count is None else [result.count])})
     return [(count, _varied(result, result.rule, count, posteriors)) for count in [*counts, None]]
 
@@ -153,7 +153,7 @@ def by_assumption(ratio: LikelihoodRatio) -> list[VariedRatio]:
     Assumptions under which no other shoe could have left the marks are left out.
     """
     comparison = ratio.comparison
-    if comparison is None or len(comparison.scene.marks) > MOST_MARKS_VARIED:
+    if comparison is None or len(comparison.scene.marks) > MANY_MARKS:
         return []
     assumed = comparison.assumed
     changes: list[tuple[str, Any]] = [

@@ -1,25 +1,25 @@
 """Prints on disk: a grid image, a table of marks, and what ``prepare`` leaves beside them."""
 
 import json
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from shoemodel.data.files.atomic import PathLike
-from shoemodel.data.files.folders import atomic_files, find, without_folders
+from shoemodel.data.files.folders import atomic_files, find
 from shoemodel.data.files.hashes import hashes_by_name
 from shoemodel.data.files.images import contact_doubt, read_mask, write_mask
 from shoemodel.data.files.marks.choice import Choice
 from shoemodel.data.files.marks.mark import points_of
 from shoemodel.data.files.marks.rows import find_table, table_marks
+from shoemodel.data.files.noted import NotedWarnings
 from shoemodel.data.files.tables import Table, write_table
 from shoemodel.data.files.text import read_text
 from shoemodel.data.frame import HEEL_Y, HEIGHT, SHAPE, TOE_Y, Mask, Points
 from shoemodel.data.places import check_on_grid
 from shoemodel.data.shoes import Print, as_length
-from shoemodel.errors import InputError, ShoemodelWarning, require_integer, warn
+from shoemodel.errors import InputError, require_integer, warn
 
 
 def load_contact(path: PathLike, *, shape: tuple[int, ...] | None = SHAPE) -> Mask:
@@ -69,7 +69,7 @@ def load_print(
     files = [contact]
     points, mask = np.empty((0, 2)), None
     recorded: list[str] = []
-    with _NotedWarnings(files) as raised:
+    with NotedWarnings(files) as raised:
         surface = load_contact(contact, shape=shape)
         if marks is not None:
             files.append(Path(marks))
@@ -148,26 +148,3 @@ def _read_record(path: Path, length_mm: float | None) -> tuple[float | None, lis
     if length is not None:
         length_mm = as_length(length, f"{path}: length_mm")
     return length_mm, [str(note) for note in (notes if isinstance(notes, list) else [notes])]
-
-
-class _NotedWarnings:
-    """Passes a block's warnings on, and lists them without the folders of ``files``.
-
-    As a generator it would make them point at ``contextlib``, not at the caller.
-    """
-
-    def __init__(self, files: Sequence[Path]) -> None:
-        self._files, self._catcher = files, warnings.catch_warnings(record=True)
-        self._notes: list[str] = []
-
-    def __enter__(self) -> list[str]:
-        self._caught = self._catcher.__enter__()
-        warnings.simplefilter("always", ShoemodelWarning)
-        return self._notes
-
-    def __exit__(self, *_: object) -> None:
-        self._catcher.__exit__(None, None, None)
-        for warning in self._caught:
-            warn(note := str(warning.message), warning.category)
-            if issubclass(warning.category, ShoemodelWarning):
-                self._notes.append(without_folders(note, self._files))
