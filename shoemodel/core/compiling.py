@@ -1,4 +1,4 @@
-"""Compiling with XLA's options, where the installed XLA knows them."""
+"""Compiling for a CPU with XLA's options, where the installed XLA knows them."""
 
 import os
 from collections.abc import Callable
@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from shoemodel.core.precision import chosen_devices
 
 Options = dict[str, str | bool | int]
 
@@ -38,12 +40,17 @@ def _on_first_use(
     """Trying an option starts JAX, which an import must not do."""
 
     @cache
-    def jitted() -> Any:
+    def jitted_for(platform: str) -> Any:
+        if platform != "cpu":  # the options were tuned there, and some would slow a GPU's code
+            return jax.jit(function, **jit_options)
         flags = os.environ.get("XLA_FLAGS", "")  # the user's own choices stand
         options = {
             name: x for name, x in wanted.items() if name not in flags and _is_known(name, x)
         }
         return jax.jit(function, compiler_options=options, **jit_options)
+
+    def jitted() -> Any:
+        return jitted_for(chosen_devices()[0].platform)
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

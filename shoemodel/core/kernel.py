@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from shoemodel.core.intensity import NO_MOVE, Array
+from shoemodel.core.segment_sums import lookup
 
 
 def kappa(p: jax.Array) -> jax.Array:
@@ -71,5 +72,6 @@ def accidental_density(
 def density_at(weights: jax.Array, windows: Array, total: Array, *kappas: Array) -> jax.Array:
     """Each accidental's density. ``windows`` index the flat ``weights``, or end past them for 0."""
     side = math.isqrt(windows.shape[1])
-    around = jnp.append(weights, 0)[windows].reshape(-1, side, side)
+    around = lookup(jnp.append(weights, 0), jnp.minimum(windows, weights.size))
+    around = around.reshape(-1, side, side)
     return accidental_density(around, *kappas, total=jnp.broadcast_to(total, len(windows))).ravel()

@@ -11,6 +11,9 @@ import jax
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+# Within ``imitating_an_accelerator(True)`` a CPU runs an accelerator's code, so that it is tested.
+imitating_an_accelerator = jax.make_user_context(False)
+
 
 def chosen_devices() -> list[Any]:
     """The device or platform that ``jax.default_device`` names; without one, all of JAX's."""
@@ -22,6 +25,11 @@ def has_float64() -> bool:
     return chosen_devices()[0].platform != "tpu"
 
 
+def accelerated() -> bool:
+    """Whether to trace the forms that suit a GPU or TPU. Both of its inputs are in jit's key."""
+    return imitating_an_accelerator.value or chosen_devices()[0].platform != "cpu"
+
+
 @contextmanager
 def precision_of(float64: bool) -> Iterator[None]:
     """A TPU only imitates float64, so such work moves to the CPU."""
@@ -31,14 +39,28 @@ def precision_of(float64: bool) -> Iterator[None]:
 
 
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run a host-side function with 64-bit JAX, whatever the caller's setting."""
+    """Run a host-side function with 64-bit JAX, on the CPU unless the caller has chosen a device.
+
+    Such work takes a few draws at a time and returns to NumPy, so a GPU would mostly wait.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with precision_of(float64=True):
+        with jax.default_device(_for_host_work()), precision_of(float64=True):
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def _for_host_work() -> Any:
+    chosen = jax.default_device.value
+    if chosen is not None or chosen_devices()[0].platform == "cpu":
+        return chosen
+    try:
+        jax.devices("cpu")
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        return None
+    return "cpu"
 
 
 class Threads(ThreadPoolExecutor):

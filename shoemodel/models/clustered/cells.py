@@ -15,6 +15,8 @@ from shoemodel.core.intensity import Array
 from shoemodel.core.kernel import two_sided
 from shoemodel.core.lean import Leaning
 from shoemodel.core.padding import padded, padded_shoes, padded_size
+from shoemodel.core.precision import accelerated
+from shoemodel.core.segment_sums import sorted_segment_sum
 from shoemodel.core.support import check_reach, window_cells
 from shoemodel.data.frame import Mask
 from shoemodel.data.shoes import Shoes
@@ -142,6 +144,7 @@ class Cells(NamedTuple):
     window_chances: Array  # of the move from each cell to the accidental
     solidities: Array  # [shoes]
     leaning: Array  # [accidentals], the density of each one's place in its cell, if it leans
+    by_kind: Array = None  # for an accelerator, the groups' order by kind; they lie by slot
 
     def padded(self) -> "Cells":
         """With empty shoes, accidentals and groups, up to sizes that other datasets share."""
@@ -157,17 +160,19 @@ class Cells(NamedTuple):
             added = shoes - len(self.counts)
             return np.asarray(slots + slots // len(self.counts) * added, np.uint32)
 
+        kinds = padded(self.kinds.astype(np.uint16), groups)
         return Cells(
             self.basis._replace(wide=padded(self.basis.wide, shoes, 0, axis=2)),
             padded(self.counts, shoes, 0),
             padded(moved(self.slots), groups),
-            padded(self.kinds.astype(np.uint16), groups),
+            kinds,
             padded(self.sizes, groups, 0),
             padded(moved(self.window_slots), accidentals),
             padded(self.window_kinds.astype(np.uint16), accidentals),
             padded(self.window_chances, accidentals, 0),
             padded(self.solidities, shoes),
             padded(self.leaning, accidentals, 1),
+            np.argsort(kinds, kind="stable").astype(np.uint32) if accelerated() else None,
         )
 
     def nearest(self) -> np.ndarray:
@@ -181,33 +186,41 @@ class Cells(NamedTuple):
 
     def rough_likelihood(self, masses: jax.Array, origins: Origins) -> FieldLikelihood:
         """In float32, for what only steers a proposal."""
-        arisen = jnp.zeros(masses.size, jnp.float32).at[origins.slots].add(origins.present)
-        basis, counts, masses = jax.tree.map(
-            lambda part: jnp.asarray(part, jnp.float32), (self.basis, self.counts, masses)
+        arisen = jnp.zeros(masses.size, jnp.int32).at[origins.slots].add(origins.present)
+        basis, counts, masses, arisen = jax.tree.map(
+            lambda part: jnp.asarray(part, jnp.float32), (self.basis, self.counts, masses, arisen)
         )
         return FieldLikelihood.of(basis, counts, masses, arisen.reshape(masses.shape))
 
     def masses(self, kind_weights: jax.Array) -> jax.Array:
         """The total weight of each slot's cells."""
         shape = (2, *self.basis.wide.shape)
-        return self._over_groups(kind_weights, self.kinds, self.slots, math.prod(shape)).reshape(
-            shape
-        )
+        groups = self.kinds, self.slots, self.sizes
+        return _over_groups(kind_weights, groups, math.prod(shape)).reshape(shape)
 
     def exposures(self, slot_weights: jax.Array) -> jax.Array:
         """The total weight of each kind's cells."""
-        return self._over_groups(slot_weights.ravel(), self.slots, self.kinds, KINDS)
+        groups = self.slots, self.kinds, self.sizes
+        if self.by_kind is not None:
+            groups = jax.tree.map(lambda part: jnp.asarray(part)[self.by_kind], groups)
+        return _over_groups(slot_weights.ravel(), groups, KINDS)
 
-    def _over_groups(self, weights: jax.Array, read: Array, write: Array, size: int) -> jax.Array:
-        """A sparse product, in pieces that stay in a CPU's cache. The data must be padded."""
 
-        def add(totals: jax.Array, piece: tuple[Array, ...]) -> tuple[jax.Array, None]:
-            read, write, sizes = piece
-            terms = weights.at[read].get(mode="promise_in_bounds") * sizes
-            return totals.at[write].add(terms, mode="promise_in_bounds"), None
+def _over_groups(weights: jax.Array, groups: tuple[Array, ...], size: int) -> jax.Array:
+    """A sparse product, from each padded group's place to read, place to write and size.
 
-        pieces = tuple(part.reshape(_PIECES, -1) for part in (read, write, self.sizes))
-        return jax.lax.scan(add, jnp.zeros(size, weights.dtype), pieces)[0]
+    It goes in pieces, which stay in a CPU's cache and bound the memory of many chains at once.
+    """
+
+    def add(totals: jax.Array, piece: tuple[Array, ...]) -> tuple[jax.Array, None]:
+        read, write, sizes = piece
+        terms = weights.at[read].get(mode="promise_in_bounds") * sizes
+        if accelerated():
+            return totals + sorted_segment_sum(terms, write, size), None
+        return totals.at[write].add(terms, mode="promise_in_bounds"), None
+
+    pieces = tuple(part.reshape(_PIECES, -1) for part in groups)
+    return jax.lax.scan(add, jnp.zeros(size, weights.dtype), pieces)[0]
 
 
 def read_cells(shoes: Shoes, kappa: np.ndarray) -> Cells:

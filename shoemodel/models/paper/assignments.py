@@ -7,15 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from shoemodel.core.intensity import Array
+from shoemodel.core.segment_sums import lookup
 from shoemodel.models.paper.likelihood import Latents, Parameters, occupancy
 from shoemodel.models.paper.observations import Observations
-
-
-def lookup(table: Array, indices: Array) -> jax.Array:
-    """``table[indices]`` without bounds checks, which double the cost of a small gather."""
-    # Without the barrier, XLA works each entry of a computed table out again at every use.
-    table = jax.lax.optimization_barrier(jnp.asarray(table))
-    return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def choose_in_window(weights: jax.Array, uniforms: jax.Array) -> jax.Array:

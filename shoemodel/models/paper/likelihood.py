@@ -17,6 +17,7 @@ from jax.scipy.special import gammaln, xlogy
 
 from shoemodel.core.intensity import Array
 from shoemodel.core.kernel import kappa, kernel
+from shoemodel.core.segment_sums import segment_sum, sorted_segment_sum
 from shoemodel.models.paper.observations import Observations
 
 
@@ -101,7 +102,7 @@ def occupancy(z: jax.Array, observed: Observations) -> jax.Array:
 
 def by_shoe(values: jax.Array, observed: Observations) -> jax.Array:
     """Sum a value of each accidental over each shoe."""
-    return jax.ops.segment_sum(values, observed.shoe, len(observed.counts), indices_are_sorted=True)
+    return sorted_segment_sum(values, observed.shoe, len(observed.counts))
 
 
 def total_weight(parameters: Parameters, observed: Observations) -> jax.Array:
@@ -177,4 +178,4 @@ def tally_of(
 
 
 def _histogram(values: jax.Array, length: int, observed: Observations) -> jax.Array:
-    return jnp.zeros(length, jnp.int32).at[values].add(observed.present.astype(jnp.int32))
+    return segment_sum(observed.present.astype(jnp.int32), values, length)

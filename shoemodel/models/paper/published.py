@@ -99,7 +99,8 @@ class _Conditionals(NamedTuple):
     ) -> "_Conditionals":
         cells = jnp.asarray(observed.cells)
         region, shape = jnp.divmod(at_source(observed.window_kinds, z), cells.shape[2])
-        assigned = jnp.zeros_like(cells).at[observed.shoe, region, shape].add(1)
+        assigned = jnp.zeros(cells.shape, jnp.int32).at[observed.shoe, region, shape].add(1)
+        assigned = assigned.astype(cells.dtype)
         return cls(cells, assigned, jnp.asarray(observed.counts), tally_of(z, observed, most))
 
     def move_u(

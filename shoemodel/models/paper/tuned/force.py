@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from shoemodel.core.precision import accelerated
+from shoemodel.core.segment_sums import lookup, segment_sum
 from shoemodel.inference.slices import Terms
-from shoemodel.models.paper.assignments import lookup
 from shoemodel.models.paper.likelihood import Parameters
 from shoemodel.models.paper.tuned.exposure import to_unit
 from shoemodel.models.paper.tuned.posterior import Data, Typical, places_within, window_distances
@@ -123,16 +124,22 @@ def _backward(
 ) -> tuple[jax.Array | None, ...]:
     h, scale, phi, k, shapes = saved
     slopes = cotangent[None] * (h * (1 - h) if damped else h)  # by log x, but for k
+    by_log_phi = _by_shape(k[:, None] * slopes, shapes, len(phi))
+    return k @ slopes / scale, by_log_phi / phi, h @ cotangent, None, None
+
+
+def _by_shape(values: jax.Array, shapes: jax.Array, size: int) -> jax.Array:
+    if accelerated():
+        return segment_sum(values, shapes, size)
     # Neighbours add to different copies, so that one addition need not wait for the last.
-    copies = jnp.arange(len(scale), dtype=shapes.dtype)[None] % _COPIES * len(phi)
-    by_log_phi = (
-        jnp.zeros(_COPIES * len(phi), phi.dtype)
+    copies = jnp.arange(shapes.shape[1], dtype=shapes.dtype)[None] % _COPIES * size
+    return (
+        jnp.zeros(_COPIES * size, values.dtype)
         .at[shapes + copies]
-        .add(k[:, None] * slopes, mode="promise_in_bounds", wrap_negative_indices=False)
+        .add(values, mode="promise_in_bounds", wrap_negative_indices=False)
         .reshape(_COPIES, -1)
         .sum(axis=0)
     )
-    return k @ slopes / scale, by_log_phi / phi, h @ cotangent, None, None
 
 
 core_sums.defvjp(_forward, _backward)

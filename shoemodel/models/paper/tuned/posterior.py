@@ -18,8 +18,8 @@ import numpy as np
 
 from shoemodel.core.intensity import Array
 from shoemodel.core.priors import JointPrior
+from shoemodel.core.segment_sums import lookup
 from shoemodel.inference.slices import Terms
-from shoemodel.models.paper.assignments import lookup
 from shoemodel.models.paper.likelihood import Parameters, Tally
 from shoemodel.models.paper.observations import Observations
 from shoemodel.models.paper.tuned.exposure import TERMS, log1p_series, log1p_sums, to_unit

@@ -13,7 +13,8 @@ import numpy as np
 
 from shoemodel.core.intensity import Array
 from shoemodel.core.kernel import kappa
-from shoemodel.models.paper.assignments import choose_in_window, lookup
+from shoemodel.core.segment_sums import lookup
+from shoemodel.models.paper.assignments import choose_in_window
 from shoemodel.models.paper.likelihood import Parameters, at_source
 from shoemodel.models.paper.observations import Observations
 
@@ -59,9 +60,8 @@ class Tables(NamedTuple):
         own = jnp.where(leads, jnp.minimum(jnp.cumsum(leads, dtype=jnp.int32) - 1, slots), slots)
         slot, places = own[leaders], jnp.stack(jnp.divmod(z, side))
         offsets, axes = places - places[:, leaders] + side - 1, jnp.arange(2)[:, None]
-        apart = (
-            jnp.zeros((2, slots, 2 * side - 1)).at[axes, slot[None], offsets].add(1, mode="drop")
-        )
+        apart = jnp.zeros((2, slots, 2 * side - 1), jnp.int32)
+        apart = apart.at[axes, slot[None], offsets].add(1, mode="drop")
         leader = jnp.zeros(slots, jnp.int32).at[own].set(index, mode="drop")
         return cls(slot, leader, apart[0].sum(axis=1), apart)
 
@@ -74,7 +74,7 @@ class Tables(NamedTuple):
         side, tiny = math.isqrt(x.shape[1]), jnp.finfo(x.dtype).tiny
         moves = np.abs(np.add.outer(np.arange(1 - side, side), np.arange(side)) - side // 2)
         halves = kappa(jnp.asarray([parameters.p_v, parameters.p_h])).astype(x.dtype)
-        logs = jnp.log(halves + tiny)[:, np.minimum(moves, side // 2)]
+        logs = jax.vmap(lookup, (0, None))(jnp.log(halves + tiny), np.minimum(moves, side // 2))
         logs = jnp.where(moves[None] <= side // 2, logs, _IMPOSSIBLE)
         along, across = (self.apart[axis].astype(x.dtype) @ logs[axis] for axis in range(2))
         kernel = (along[:, :, None] + across[:, None, :]).reshape(x.shape)

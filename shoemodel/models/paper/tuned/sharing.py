@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 
 from shoemodel.core.sampler import Tree
+from shoemodel.core.segment_sums import lookup
 from shoemodel.inference.slices import Terms, slice_step
-from shoemodel.models.paper.assignments import Visits, lookup
+from shoemodel.models.paper.assignments import Visits
 from shoemodel.models.paper.likelihood import occupancy, tally_of
 from shoemodel.models.paper.tuned.exposure import moments
 from shoemodel.models.paper.tuned.posterior import (

@@ -7,6 +7,7 @@ slices run on a rough form of those terms, and a Metropolis test then makes the 
 import jax
 import jax.numpy as jnp
 
+from shoemodel.core.segment_sums import segment_sum
 from shoemodel.inference.slices import Terms, ellipse_step
 from shoemodel.models.paper.likelihood import Parameters, Tally
 from shoemodel.models.paper.observations import Observations
@@ -124,6 +125,6 @@ def _exposure_near(
         x_at_source(parameters, scale, tally, observed),
         tally.kinds // observed.cells.shape[2],
     )
-    first = sums.sum(axis=0).at[regions].add(x / (1 + x))
-    second = jnp.sum(sums * typical / (1 + typical), axis=0).at[regions].add((x / (1 + x)) ** 2)
+    t, t_squared = (segment_sum((x / (1 + x)) ** n, regions, sums.shape[1]) for n in (1, 2))
+    first, second = sums.sum(axis=0) + t, jnp.sum(sums * typical / (1 + typical), 0) + t_squared
     return first, jnp.clip(second / (first + tiny), _LEAST_BEND, 0.99)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from shoemodel.core.segment_sums import lookup
 from shoemodel.inference.slices import Terms
-from shoemodel.models.paper.assignments import choose_in_window, lookup
+from shoemodel.models.paper.assignments import choose_in_window
 from shoemodel.models.paper.likelihood import Parameters
 from shoemodel.models.paper.observations import Observations
 from shoemodel.models.paper.tuned.exposure import to_unit
