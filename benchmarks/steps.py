@@ -21,9 +21,15 @@ SWEEPS = 5
 
 def warmed_up(model: str, shoes: sm.Shoes) -> tuple:
     """The sampler, one chain's state, the tuning and the data."""
-    with mock.patch.object(Chains, "advance", autospec=True, side_effect=Chains.advance) as advance:
+    advance, last = Chains.advance, []
+
+    def remembered(chains: Chains, state: object, tuning: object, *rest: object) -> tuple:
+        last[:] = chains, chains.fetch(state), tuning  # the state itself is about to be donated
+        return advance(chains, state, tuning, *rest)
+
+    with mock.patch.object(Chains, "advance", remembered):
         sm.Model(model).fit(shoes, chains=2, draws=1, progress=False)
-    chains, state, tuning, *_ = advance.call_args.args
+    chains, state, tuning = last
     return chains.sampler, jax.tree.map(lambda both: both[0], state), tuning, chains.data
 
 

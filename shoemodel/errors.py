@@ -18,6 +18,10 @@ class SamplingError(RuntimeError):
     """A chain met a density that is not a number, so its draws cannot be trusted."""
 
 
+class DeviceMemoryError(MemoryError, RuntimeError):
+    """A fit needs more memory than its device has. The message names the remedies."""
+
+
 class ShoemodelWarning(UserWarning):
     """A result stands, but there is something to check before relying on it."""
 

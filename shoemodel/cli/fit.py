@@ -75,11 +75,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--keep", type=int, metavar="N", help="store only N evenly spaced draws a chain")
     add("--credit", default="", metavar="TEXT", help="whose data this is; reports quote it")
 
-    add = parser.add_argument_group("several hosts (run the same command on each)").add_argument
+    add = parser.add_argument_group("several processes (run the same command in each)").add_argument
     add(
         "--distributed",
         action="store_true",
-        help="join the processes that Slurm, Open MPI or a TPU pod started",
+        help="join the processes that Slurm or Open MPI started, one a GPU, or a TPU pod's",
     )
     add(
         "--coordinator",
@@ -145,6 +145,9 @@ def _join_hosts(args: argparse.Namespace) -> None:
     if any(given):
         if not all(given):
             raise InputError("Give --coordinator, --processes and --process-id together.")
+        host, _, port = args.coordinator.rpartition(":")
+        if not (host and port.isdecimal() and 0 < int(port) < 2**16):
+            raise InputError(f"--coordinator is {args.coordinator!r}; give HOST:PORT.")
         require_integer(
             "--process-id",
             args.process_id,

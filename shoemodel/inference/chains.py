@@ -9,20 +9,24 @@ from shoemodel.core.compiling import compiled_for_speed
 from shoemodel.core.sampler import Record, Sampler, Tree
 from shoemodel.errors import SamplingError
 from shoemodel.inference.devices import CHAINS, EVERYWHERE, Placement
+from shoemodel.inference.gpus import explaining_memory, warn_of_wasted_gpus
 
 
 class Chains:
-    """A sampler's data and compiled code. States and records pass in and out as host arrays.
+    """A sampler's data and compiled code. Records come back as host arrays.
 
     A sweep's random key depends only on the seed, the chain and the sweep's number, so draws do
     not depend on how a run is cut into chunks or where it was resumed.
     """
 
+    @explaining_memory()
     def __init__(
         self, sampler: Sampler, data: Tree, count: int, seed: int, superchains: int = 0
     ) -> None:
         self.sampler, self.data, self.superchains = sampler, data, superchains
         self._placement = Placement.of(count)
+        warn_of_wasted_gpus(count)
+        self._tuning: tuple[Tree, Tree] | None = None  # the latest, on the host and on the devices
         self._on_devices = self._placement.put((sampler, data), EVERYWHERE)
         sequences = np.random.SeedSequence(seed).spawn(count)
         words = np.array([sequence.generate_state(3) for sequence in sequences])
@@ -35,6 +39,15 @@ class Chains:
         own = np.arange(len(self._start_seeds)) % len(seeds)
         return jax.tree.map(lambda *leaves: np.stack(leaves)[own], *states)
 
+    def put(self, state: Tree) -> Tree:
+        """The state on the chains' devices."""
+        return state if _is_placed(state) else self._placement.put(state, CHAINS)
+
+    def fetch(self, state: Tree) -> Tree:
+        """A placed state on the host. Every process must ask for it at once."""
+        # A copy, since a view of a CPU's buffer would keep it from being donated.
+        return jax.tree.map(np.array, self._placement.gather(state))
+
     def trace(self, state: Tree, tuning: Tree) -> None:
         """Do the part of compiling that needs Python's lock. Other work can run beside the rest."""
         _compiled_advance.lower(*self.arguments(state, tuning, 0, np.zeros(1)))
@@ -42,20 +55,29 @@ class Chains:
     def advance(
         self, state: Tree, tuning: Tree, first: int, gains: np.ndarray
     ) -> tuple[Tree, Record]:
-        """One sweep for each of ``gains``, at most a chunk, numbered from ``first``."""
-        result = _compiled_advance(*self.arguments(state, tuning, first, gains))
-        (state, records), sweeps = self._placement.gather(result), len(gains)
-        records = jax.tree.map(lambda array: array[:, :sweeps], records)
+        """One sweep for each of ``gains``, at most a chunk, numbered from ``first``.
+
+        A state from ``put`` is donated, and the new one stays on the devices. One of host arrays
+        is left whole, and the new one is fetched.
+        """
+        after, records = _compiled_advance(*self.arguments(state, tuning, first, gains))
+        records = jax.tree.map(lambda x: x[:, : len(gains)], self._placement.gather(records))
         _check(records, first)
-        return state, records
+        return after if _is_placed(state) else self.fetch(after), records
 
     def arguments(self, state: Tree, tuning: Tree, first: int, gains: np.ndarray) -> Tree:
         """Those of ``advance_on_mesh``, on their devices."""
         placement = self._placement
+        if self._tuning is None or self._tuning[0] is not tuning:
+            self._tuning = tuning, placement.put(tuning, EVERYWHERE)
         padded = np.pad(gains, (0, self.sampler.plan.chunk - len(gains)))
-        shared = placement.put((tuning, np.int32(first), np.int32(len(gains)), padded), EVERYWHERE)
-        own = self._keys, placement.put(state, CHAINS)
-        return placement.mesh, placement.together, *own, *self._on_devices, *shared
+        sweeps = placement.put((np.int32(first), np.int32(len(gains)), padded), EVERYWHERE)
+        own, shared = (self._keys, self.put(state)), (*self._on_devices, self._tuning[1], *sweeps)
+        return placement.mesh, placement.together, *own, *shared
+
+
+def _is_placed(state: Tree) -> bool:
+    return all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state))
 
 
 def advance_on_mesh(
@@ -94,7 +116,7 @@ def advance_on_mesh(
         return spread(keys, states, *shared)
 
 
-_compiled_advance = compiled_for_speed(advance_on_mesh, static_argnums=(0, 1))
+_compiled_advance = compiled_for_speed(advance_on_mesh, static_argnums=(0, 1), donate_argnums=3)
 
 
 @jax.jit  # so that a sweep's shapes and its code come from one trace

@@ -39,14 +39,14 @@ class Checkpoint:
         self._identity = json.loads(json.dumps(identity))
         self._due = 0.0
 
-    def save_if_due(self, progress: Progress) -> None:
-        if time.monotonic() >= self._due:
-            self.save(progress)
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
 
-    def save(self, progress: Progress) -> None:
+    def save(self, progress: Progress, began: float) -> None:
+        """``began`` is the time at which the state began to be fetched, as that is paid for too."""
         if not is_first_process():
             return
-        began = time.monotonic()
         groups = {"state": progress.state, "tuning": progress.tuning}
         arrays = {
             f"{group}/{number}": leaf

@@ -1,6 +1,7 @@
 """Spreading chains over devices and hosts."""
 
 import os
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from shoemodel.core.precision import chosen_devices
+from shoemodel.core.precision import accelerated, chosen_devices
 from shoemodel.errors import require_integer, warn
 
 # Importing BlackJAX starts JAX, so this module must import no sampler.
@@ -37,8 +38,10 @@ def use_cpu_cores(count: int | None = None) -> int:
     if count is None:
         if preset > 0:
             return int(preset)
-        if "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
-            return jax.local_device_count("cpu")
+        # To ask JAX would start it, after which it could join no other process.
+        flags = os.environ.get("XLA_FLAGS", "")
+        if forced := re.findall(r"xla_force_host_platform_device_count=\D?(\d+)", flags):
+            return int(forced[-1])
         count = min(cpu_cores(), _MOST_BY_DEFAULT)
     require_integer("count", count, 1, 1024)
     try:
@@ -65,6 +68,13 @@ def is_first_process() -> bool:
     return jax.process_index() == 0
 
 
+def as_the_first_process_says(answer: bool) -> bool:
+    """For a step that all processes must take together. Each of them must ask."""
+    if jax.process_count() == 1:
+        return answer
+    return bool(multihost_utils.broadcast_one_to_all(np.int32(answer)))
+
+
 @dataclass(frozen=True)
 class Placement:
     """``slots`` is the number of chains rounded up to fill the mesh. Spare chains are dropped."""
@@ -84,7 +94,7 @@ class Placement:
     @property
     def together(self) -> bool:
         """Under vmap every chain waits for the slowest slice, which pays only on an accelerator."""
-        return self.mesh.devices.flat[0].platform != "cpu"
+        return accelerated()
 
     def put(self, tree: Tree, spec: PartitionSpec) -> Tree:
         """Move host arrays to the devices, with floats in the precision that is in force."""

@@ -1,9 +1,12 @@
 """A run from start to end: warm-up, draws until convergence, progress and checkpoints."""
 
 import math
-from collections.abc import Mapping
+import signal
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from threading import Thread
+from threading import Thread, current_thread, main_thread
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +18,9 @@ from shoemodel.core.family import Family
 from shoemodel.core.sampler import Plan
 from shoemodel.inference.chains import Chains
 from shoemodel.inference.checkpoint import Checkpoint, Progress
-from shoemodel.inference.devices import is_first_process
+from shoemodel.inference.devices import as_the_first_process_says, is_first_process
 from shoemodel.inference.diagnostics import Convergence, diagnose, import_arviz
+from shoemodel.inference.gpus import explaining_memory
 from shoemodel.inference.nested import LONG_CHAIN, MANY_CHAINS, SUPERCHAINS
 from shoemodel.inference.options import DEFAULTS, FitOptions
 
@@ -72,12 +76,14 @@ class Result(NamedTuple):
     convergence: Convergence
 
 
+@explaining_memory()
 def run(
     chains: Chains, family: Family, timetable: Timetable, checkpoint: Checkpoint | None, show: bool
 ) -> Result:
     progress = Progress(0, chains.start(), chains.sampler.first_tuning(chains.data), ())
     if checkpoint:
         progress = checkpoint.load(progress)
+    progress = progress._replace(state=chains.put(progress.state))
     bar = tqdm(
         desc="resuming" if progress.sweeps else "compiling",
         initial=progress.sweeps,
@@ -88,14 +94,15 @@ def run(
     chains.trace(progress.state, progress.tuning)
     loading = Thread(target=import_arviz)  # it takes seconds, and compiling leaves a core idle
     loading.start()
+    resumed_at = progress.sweeps
     try:
         for check in (check for check in timetable.checks if check >= progress.sweeps):
             bar.total = check
             while progress.sweeps < check:
-                progress = _next_chunk(chains, timetable, progress)
+                with _interrupt_deferred(progress.sweeps > resumed_at):  # not while compiling
+                    progress = _next_chunk(chains, timetable, progress)
                 loading.join()  # before this thread can import the same modules
-                if checkpoint:
-                    checkpoint.save_if_due(progress)
+                _save(chains, progress, checkpoint, only_if_due=True)
                 stage = "warm-up" if progress.sweeps < timetable.warmup else "sampling"
                 bar.set_description(stage, refresh=False)
                 bar.update(progress.sweeps - bar.n)
@@ -106,12 +113,44 @@ def run(
             if found.converged or result.posterior.sizes["chain"] == 1:
                 break
             bar.set_postfix_str(f"R-hat {found.r_hat:.3f}, ESS {found.ess:.0f}", refresh=False)
+    except BaseException:
+        # A chunk that failed has used up the state, and other processes may be past asking. Then
+        # the last checkpoint stands.
+        lost = any(leaf.is_deleted() for leaf in jax.tree.leaves(progress.state))
+        if progress.sweeps > resumed_at and not lost and jax.process_count() == 1:
+            _save(chains, progress, checkpoint)
+        raise
     finally:
         loading.join()
         bar.close()
-        if checkpoint and progress.sweeps:
-            checkpoint.save(progress)
+    _save(chains, progress, checkpoint)
     return result
+
+
+def _save(
+    chains: Chains, progress: Progress, checkpoint: Checkpoint | None, only_if_due: bool = False
+) -> None:
+    """Nothing else takes the state from its devices."""
+    if as_the_first_process_says(checkpoint is not None and (checkpoint.is_due or not only_if_due)):
+        began, state = time.monotonic(), chains.fetch(progress.state)
+        if checkpoint:
+            checkpoint.save(progress._replace(state=state), began)
+
+
+@contextmanager
+def _interrupt_deferred(defer: bool) -> Iterator[None]:
+    """Within a chunk the old state is donated and the new not yet held, so none could be saved."""
+    handler, caught = signal.getsignal(signal.SIGINT), []
+    if not (defer and callable(handler) and current_thread() is main_thread()):
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if caught:
+            handler(*caught[0])
 
 
 def _next_chunk(chains: Chains, timetable: Timetable, progress: Progress) -> Progress:

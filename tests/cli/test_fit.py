@@ -27,6 +27,7 @@ OPTIONS = [
     "600",
     "--json",
 ]
+_FIT = ["fit", "train", "-o", "fit.nc"]
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +43,7 @@ def folder(tmp_path_factory):
 def launch(folder):
     started = []
 
-    def launch(output, *extra, devices):
+    def launch(output, *extra, devices, by_flag=False):
         command = [
             sys.executable,
             "-m",
@@ -55,6 +56,10 @@ def launch(folder):
             *extra,
         ]
         environment = example_environment() | {"JAX_NUM_CPU_DEVICES": str(devices)}
+        if by_flag:
+            del environment["JAX_NUM_CPU_DEVICES"]
+            flag = f"--xla_force_host_platform_device_count={devices}"
+            environment["XLA_FLAGS"] = f"{environment.get('XLA_FLAGS', '')} {flag}"
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         started.append(subprocess.Popen(command, cwd=folder, env=environment, **pipes))
         return started[-1]
@@ -91,14 +96,29 @@ def test_chains_lie_on_different_devices():
     assert printed.stdout.strip() == "{0: [0, 1], 1: [2, 3], 2: [4, 0]}"
 
 
+def test_reading_the_device_count_from_xla_flags_leaves_jax_free_to_join_others():
+    code = (
+        "import jax, shoemodel; print(shoemodel.use_cpu_cores())\n"
+        "jax.config.update('jax_num_cpu_devices', 3)  # refused once JAX has started"
+    )
+    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
+    environment.pop("JAX_NUM_CPU_DEVICES", None)
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment).strip() == b"3"
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="JAX joins CPU processes only on Linux")
 @pytest.mark.slow
-def test_two_processes_on_loopback_give_the_draws_of_one(folder, launch, on_two_devices):
+def test_two_processes_on_loopback_give_the_draws_of_one(
+    folder, launch, on_two_devices, monkeypatch
+):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     cluster = ["--coordinator", address, "--processes", "2", "--process-id"]
-    first, second = [launch("hosts.nc", *cluster, str(number), devices=1) for number in range(2)]
+    monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", address)
+    first, second = [
+        launch("hosts.nc", *cluster, str(number), devices=1, by_flag=True) for number in range(2)
+    ]
     assert json.loads(finish(first)[0])["chains"] == 3
     assert finish(second)[0] == ""
     xr.testing.assert_allclose(sm.load_fit(folder / "hosts.nc").posterior, on_two_devices)
@@ -154,6 +174,7 @@ def test_score_and_simulate_use_the_fit(folder, on_two_devices, capsys):
         (["fit", "train", "-o", "test"], "is a folder"),
         (["fit", "train", "-o", "fit.nc", "--model", "fuller"], "no model called 'fuller'"),
         (["fit", "train", "-o", "fit.nc", "--processes", "2"], "together"),
+        ([*_FIT, "--coordinator", "node", "--processes", "2", "--process-id", "1"], "HOST:PORT"),
         (["score", "train/accidentals.csv", "test"], "not a fit"),
         (["demo", "-o", "train"], "already holds other files"),
     ],

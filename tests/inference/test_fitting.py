@@ -1,5 +1,7 @@
 """Whole runs. One small model serves most of them, so that it compiles once."""
 
+import signal
+
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,6 +11,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 import shoemodel as sm
+from shoemodel.inference import checkpoint
 from shoemodel.inference.chains import Chains
 from shoemodel.inference.diagnostics import effective_size, import_arviz
 from shoemodel.inference.run import Timetable
@@ -133,6 +136,53 @@ def test_an_interrupted_run_resumes_to_the_same_draws(stop, tmp_path, monkeypatc
     assert firsts.count(0) == 1
     xr.testing.assert_identical(resumed.posterior, unbroken.posterior)
     xr.testing.assert_identical(resumed.sample_stats, unbroken.sample_stats)
+
+
+def test_the_state_is_donated_and_is_fetched_only_for_a_checkpoint(tmp_path, monkeypatch):
+    advance, fetch, states, fetched = Chains.advance, Chains.fetch, [], []
+    monkeypatch.setattr(Chains, "advance", lambda *a: states.append(a[1]) or advance(*a))
+    monkeypatch.setattr(Chains, "fetch", lambda *a: fetched.append(len(states)) or fetch(*a))
+    monkeypatch.setattr(checkpoint, "_LEAST_PAUSE", np.inf)
+    MODEL.fit(SHOES, **SHORT)
+    assert not fetched
+    chunks = len(states)
+    MODEL.fit(SHOES, checkpoint=tmp_path / "run", **SHORT)
+    assert fetched == [chunks + 1, 2 * chunks]
+    assert all(state.z.is_deleted() for state in states)
+
+
+@pytest.mark.parametrize(("error", "resumed_at"), [(KeyboardInterrupt, 51), (RuntimeError, 6)])
+def test_a_run_that_stops_within_a_chunk_resumes(error, resumed_at, tmp_path, monkeypatch):
+    """Ctrl-C waits for the chunk's end. After a failure, the last checkpoint stands."""
+    unbroken, advance, firsts = MODEL.fit(SHOES, **SHORT), Chains.advance, []
+
+    def stopped_once(chains, state, tuning, first, gains):
+        result = advance(chains, state, tuning, first, gains)
+        firsts.append(first)
+        if first == 33 and firsts.count(33) == 1:
+            if error is RuntimeError:
+                raise error
+            signal.raise_signal(signal.SIGINT)
+        return result
+
+    monkeypatch.setattr(Chains, "advance", stopped_once)
+    monkeypatch.setattr(checkpoint, "_LEAST_PAUSE", np.inf)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a worker may ignore it
+    try:
+        with pytest.raises(error):
+            MODEL.fit(SHOES, checkpoint=tmp_path / "run", **SHORT)
+    finally:
+        assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    resumed = MODEL.fit(SHOES, checkpoint=tmp_path / "run", **SHORT)
+    assert firsts[firsts.index(33) + 1] == resumed_at
+    xr.testing.assert_identical(resumed.posterior, unbroken.posterior)
+
+
+def test_a_fit_that_runs_out_of_memory_says_what_to_do(monkeypatch):
+    too_large = (2**30, 2**28)  # for any address space
+    monkeypatch.setattr(Chains, "trace", lambda *_: np.asarray(jax.numpy.zeros(too_large, "int8")))
+    with pytest.raises(MemoryError, match=r"fewer chains.*float32"):
+        MODEL.fit(SHOES, **SHORT)
 
 
 def test_a_checkpoint_of_another_run_is_refused(tmp_path):
