@@ -14,7 +14,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from shoemodel._version import __version__
-from shoemodel.errors import InputError, SamplingError, ShoemodelWarning
+from shoemodel.cli.repeats import Parser
+from shoemodel.errors import DeviceMemoryError, InputError, SamplingError, ShoemodelWarning
 
 COMMANDS = {
     "demo": "run the whole job on generated shoes, offline",
@@ -36,11 +37,12 @@ COMMANDS = {
     "plot": "draw shoes, posteriors and scores",
 }
 _THREADED = ("rmp", "case", "align")
+_FITTING = ("demo", "fit", "compare", "validate")
 _WITHOUT_JAX = ("import-jesa", "prepare", "align", "treads", "split")
 
 
 def build_parser(chosen: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="shoemodel",
         description="Model the accidentals on shoe soles, and give match probabilities.",
         epilog="Start with `shoemodel demo`. Every command has its own --help.",
@@ -65,6 +67,7 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
 
 def program() -> int:
     """``main``, in a process that ends with it."""
+    _spare_the_accelerator(fits=any(word in _FITTING for word in sys.argv[1:2]))
     if sys.argv[1:2] not in (["rmp"], ["case"]):
         return main()
     # Imports make millions of objects that are never garbage. Searching them as usual would take
@@ -80,6 +83,14 @@ def program() -> int:
         gc.freeze()
 
 
+def _spare_the_accelerator(fits: bool) -> None:
+    """JAX would open every device as it starts, and reserve three quarters of a GPU's memory."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    # A machine's own JAX_PLATFORMS, such as a TPU's, says what there is and not what to use.
+    if not fits and os.environ.get("JAX_DEFAULT_DEVICE", "cpu") == "cpu":
+        os.environ["JAX_PLATFORMS"] = "cpu"
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -89,7 +100,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # read at the first import.
         for name in ("OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
             os.environ.setdefault(name, "1")
-    args = build_parser(arguments[0] if arguments else None).parse_args(arguments)
+    parser = build_parser(arguments[0] if arguments else None)
     with warnings.catch_warnings():
         warnings.simplefilter("always", ShoemodelWarning)
         shown: set[str] = set()
@@ -101,12 +112,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         warnings.showwarning = show
         try:
+            args = parser.parse_args(arguments)
             if not (args.no_cache or args.command in _WITHOUT_JAX):
                 _use_cache()
             args.run(args)
         except InputError as error:
             return _fail(str(error), 2)
-        except SamplingError as error:
+        except (SamplingError, DeviceMemoryError) as error:
             return _fail(str(error), 1)
         except BrokenPipeError:
             # The reader, such as `head`, has left. Python would complain again on exit.
