@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 from importlib.metadata import version
 from pathlib import Path
 
@@ -12,14 +13,6 @@ CACHE = Path(__file__).parents[1] / ".pytest_cache" / "compiled"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")
 os.environ["SHOEMODEL_NO_CACHE"] = "1"  # so that no test writes to the user's own
-# Less polish halves the compiling that is left. XLA aborts on a flag that it does not know, so
-# other versions, and with them CI's second environment, compile as they do for users.
-if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault(
-        "XLA_FLAGS",
-        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-        "--xla_llvm_disable_expensive_passes=true",
-    )
 
 # Tracing makes millions of objects, and frequent collections would add a sixth to its time.
 gc.set_threshold(200_000, 50, 100)
@@ -39,7 +32,35 @@ SLOWEST_FILES = (
 )
 
 
-def pytest_configure():
+def pytest_addoption(parser):
+    parser.addoption(
+        "--accelerator-on-cpu",
+        action="store_true",
+        help="run the tests marked accelerator on the CPU, with an accelerator's code",
+    )
+
+
+def pin_to_the_cpu():
+    """Ordinary tests expect a seed to repeat its draws, and start many processes at once."""
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    # Less polish halves the compiling that is left. XLA aborts on a flag that it does not know, so
+    # other versions, and with them CI's second environment, compile as they do for users.
+    if version("jaxlib").startswith("0.10."):
+        os.environ.setdefault(
+            "XLA_FLAGS",
+            "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+            "--xla_llvm_disable_expensive_passes=true",
+        )
+
+
+def pytest_configure(config):
+    only_for_a_device = re.fullmatch(
+        r"\s*accelerator( and (?!.* or ).*)?\s*", config.option.markexpr
+    )
+    if only_for_a_device and not config.option.accelerator_on_cpu:
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    else:
+        pin_to_the_cpu()
     import jax
 
     # A silent broadcast between arrays of different rank is nearly always a bug.
@@ -49,6 +70,14 @@ def pytest_configure():
 def pytest_collection_modifyitems(items):
     """Start the slowest files first, so that parallel workers finish together."""
     items.sort(key=lambda item: item.path.name not in SLOWEST_FILES)
+
+
+def pytest_runtest_setup(item):
+    import jax
+
+    needs_one = item.get_closest_marker("accelerator") and not item.config.option.accelerator_on_cpu
+    if needs_one and jax.default_backend() == "cpu":
+        pytest.skip("needs a GPU or TPU and -m accelerator, or else --accelerator-on-cpu")
 
 
 @pytest.fixture(scope="session")
