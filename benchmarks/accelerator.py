@@ -126,6 +126,7 @@ def row_of(args: argparse.Namespace, name: str, chains: int, seconds: float) -> 
     except EOFError:
         row["outcome"] = "failed"
     finally:
+        process.join(min(5, max(deadline - time.monotonic(), 0)))
         process.kill()
         process.join()
     return row

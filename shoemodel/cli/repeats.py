@@ -18,7 +18,7 @@ class Parser(argparse.ArgumentParser):
         super().__init__(*args, **kwargs)
         for name in (None, "store"):
             self.register("action", name, _Store)
-        self.register("action", argparse.BooleanOptionalAction, _Switch)  # type: ignore[arg-type]
+        self.register("action", argparse.BooleanOptionalAction, _Switch)
 
 
 def names_an_input(action: argparse.Action) -> bool:
