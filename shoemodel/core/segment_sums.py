@@ -15,6 +15,7 @@ from shoemodel.core.precision import accelerated
 
 # A one-hot sum compares each value with every bin. Beyond both limits it gives way to a scatter.
 _FEW_BINS, _FEW_COMPARISONS = 64, 2**23
+_CROWDED = 4  # values a bin; with fewer, a scatter seldom waits
 _BLOCK = 32
 
 
@@ -42,7 +43,9 @@ def lookup(table: Array, indices: Array) -> jax.Array:
 
 
 def _suits_one_hot(indices: Array, size: int) -> bool:
-    return (size <= _FEW_BINS or size * jnp.size(indices) <= _FEW_COMPARISONS) and accelerated()
+    count = jnp.size(indices)
+    is_cheap = size <= _FEW_BINS or size * count <= _FEW_COMPARISONS
+    return count > _CROWDED * size and is_cheap and accelerated()
 
 
 def _gather(table: jax.Array, indices: Array) -> jax.Array:
