@@ -23,6 +23,7 @@ import shoemodel as sm
 
 CHAINS = (64, 4, 256)  # the most telling first, in case time runs out
 SMALL = {"chains": [4], "max_draws": 200}
+LEAST_ESS = 50  # below it, the errors are so wide that a wrong posterior could pass
 COLUMNS = {
     "model": ("Model", "`{}`"),
     "shoes": ("Shoes", "{}"),
@@ -91,6 +92,8 @@ def judged(fit: "sm.Fit", summary: dict | None, expected: bool) -> dict:
     gap = np.abs(gaps(fit, summary)).max()
     agrees = bool(gap < LARGEST_GAP)
     outcome = f"{verdict}; {'agrees with' if agrees else 'DIFFERS from'} the CPU"
+    if agrees and not fit.convergence.ess >= LEAST_ESS:
+        outcome = f"{verdict}; too few effective draws to check"
     return {"gap": gap, "outcome": outcome, "passed": agrees}
 
 
