@@ -17,6 +17,7 @@ from scipy.optimize import minimize
 from shoemodel.core.compiling import compiled_quickly
 from shoemodel.core.intensity import Array
 from shoemodel.core.priors import JointPrior
+from shoemodel.core.segment_sums import sorted_segment_sum
 from shoemodel.models.clustered.cells import Cells, Origins, Tilts
 from shoemodel.models.clustered.contact import KINDS, kind_log_weights
 
@@ -36,9 +37,9 @@ class Regression(NamedTuple):
         present = jnp.asarray(origins.present, totals.dtype)
         # A gamma variate as a sum of exponential ones needs no loop of rejections.
         waits = present * jax.random.exponential(key, present.shape, totals.dtype)
-        u = jnp.zeros_like(totals).at[origins.slots % len(totals)].add(waits) / totals
-        counts = jnp.zeros(KINDS, totals.dtype).at[origins.kinds].add(present)
-        return cls(counts, cells.exposures(tilts.by_slot(u)))
+        u = sorted_segment_sum(waits, origins.slots % len(totals), len(totals)) / totals
+        counts = jnp.zeros(KINDS, jnp.int32).at[origins.kinds].add(origins.present)
+        return cls(counts.astype(totals.dtype), cells.exposures(tilts.by_slot(u)))
 
     def log_chances(self, group: JointPrior, unconstrained: jax.Array) -> jax.Array:
         """The log-chance of each kind, per unit of exposure."""

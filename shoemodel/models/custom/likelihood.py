@@ -17,6 +17,7 @@ import numpy as np
 
 from shoemodel.core.intensity import Array, Draw, Draws, Sole
 from shoemodel.core.kernel import density_at
+from shoemodel.core.segment_sums import lookup, sorted_segment_sum
 from shoemodel.core.support import window_cells
 from shoemodel.data.shoes import Shoes
 from shoemodel.models.custom.function import Function
@@ -37,11 +38,9 @@ class Kinds(NamedTuple):
 def log_likelihood(function: Function, values: Draw, kinds: Kinds) -> jax.Array:
     log_weights = _log_weights(function, values, kinds.sheets).ravel()[kinds.places]
     weights = jnp.exp(log_weights - jax.lax.stop_gradient(log_weights.max()))
-    by_group = weights[kinds.group_kinds] * kinds.group_sizes
+    by_group = lookup(weights, kinds.group_kinds) * kinds.group_sizes
     # There are no more shoes than accidentals.
-    totals = jax.ops.segment_sum(
-        by_group, kinds.group_shoes, len(kinds.shoes), indices_are_sorted=True
-    )
+    totals = sorted_segment_sum(by_group, kinds.group_shoes, len(kinds.shoes))
     _, *kappas = function.at(values, jax.tree.map(lambda part: part[0], kinds.sheets))
     return jnp.log(density_at(weights, kinds.windows, totals[kinds.shoes], *kappas)).sum()
 
