@@ -126,9 +126,11 @@ class ClusteredSampler:
     ) -> tuple[State, Record]:
         keys = iter(jax.random.split(key, 7))
         moves, dtype = self.moves(data), state.effects.dtype
+        jitter = jax.random.uniform(next(keys), (2,), dtype, 0.8, 1.0)
         # A few rejections in a row at the end of warm-up would leave one chain crawling for good.
-        steps = jnp.maximum(jnp.exp(state.log_steps), jnp.where(gain == 0, tuning.least_steps, 0))
-        steps *= jax.random.uniform(next(keys), (2,), dtype, 0.8, 1.0)
+        # Half of its steps stay its own, since it may be where only those are accepted.
+        least = jnp.where((gain == 0) & (jitter > 0.9), tuning.least_steps, 0)
+        steps = jitter * jnp.maximum(jnp.exp(state.log_steps), least)
         kind_weights = jax.nn.softmax(kind_log_weights(self.effects.constrain(state.effects)))
         masses = data.masses(kind_weights)
         kappa = np.array(self.kappa)
