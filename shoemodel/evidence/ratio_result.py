@@ -18,7 +18,7 @@ _FIGURES = ("log10_lr", "log10_lr_se", "log10_supported", "log10_without_tread_e
 _LEARNT = "unknown, integrated over"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class LikelihoodRatio(Displayed):
     """The marks' density if the suspect's shoe left them, over that if another shoe did.
 
@@ -81,7 +81,7 @@ class LikelihoodRatio(Displayed):
     merged_marks: tuple[tuple[int, ...], ...] = ()
     merged_accidentals: tuple[tuple[int, ...], ...] = ()
     beside: tuple["LikelihoodRatio", ...] = ()
-    comparison: Comparison | None = field(default=None, repr=False, compare=False)
+    comparison: Comparison | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """What ``shoemodel rmp --json`` prints under ``likelihood_ratio``."""
@@ -224,6 +224,9 @@ class LikelihoodRatio(Displayed):
         if log10 <= most:
             return scientific(log10)
         return f"{scientific(most)} (by the model, {scientific(log10)})"
+
+    def __repr__(self) -> str:
+        return f"<Likelihood ratio under {self.model!r}: {self.summary}>"
 
     def __str__(self) -> str:
         lines = [f"  {name:<24}{value}" for name, value in self._rows.items()]

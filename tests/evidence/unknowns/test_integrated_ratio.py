@@ -147,6 +147,7 @@ def test_a_large_ratio_is_capped_by_what_real_prints_support_and_a_small_one_is_
     assert true.figure == "220" and "about 220 times" in true.in_words
     assert true.summary.startswith("220, ") and true.summary.endswith(f"{true.model_figure})")
     assert str(true).startswith(f"Likelihood ratio: {true.summary}\n")
+    assert true.summary in repr(true)
     assert false.summary == false.figure == false.model_figure
 
 
