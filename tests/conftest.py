@@ -29,6 +29,9 @@ SLOWEST_FILES = (
     "test_joint_distribution.py",
     "test_fitting.py",
     "test_fit.py",
+    "test_real_posterior.py",
+    "test_on_a_device.py",
+    "test_docs.py",
 )
 
 

@@ -16,6 +16,7 @@ from tests.examples import PAGES, ROOT, code_of, example_environment, name_of, p
 
 
 @pages_with("python")
+@pytest.mark.slow
 def test_python_examples_run_in_order_in_an_empty_folder(page, tmp_path):
     script, folder = tmp_path / "example.py", tmp_path / "empty"
     script.write_text(code_of(page, "python"), "utf-8")

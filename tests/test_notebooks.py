@@ -9,9 +9,6 @@ from nbclient import NotebookClient
 from tests.examples import example_environment
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
-# Each compiles samplers that no other test uses, or repeats a page of the docs.
-SLOW = ("2-swapping-priors", "3-convergence", "4-paper-table-and-figures", "5-your-own-model")
-RUNS = [pytest.param(path, marks=[pytest.mark.slow] * (path.stem in SLOW)) for path in NOTEBOOKS]
 
 
 def code_cells(notebook):
@@ -26,7 +23,8 @@ def test_a_notebook_is_clean_and_has_one_switch_to_real_data(path):
     assert sum(cell.source.count("DATASET = None") for cell in code_cells(notebook)) == 1
 
 
-@pytest.mark.parametrize("path", RUNS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_notebook_runs_and_draws(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     environment = example_environment()

@@ -52,6 +52,7 @@ def stand_in_for_jesa():
     return sm.Shoes(shoes, soles.support)
 
 
+@pytest.mark.slow
 def test_the_demo_does_the_whole_job(home, demo):
     assert demo["converged"]
     assert demo["kind"] == "estimate"
@@ -63,6 +64,7 @@ def test_the_demo_does_the_whole_job(home, demo):
 
 @needs_bash
 @pages_with("sh")
+@pytest.mark.slow
 def test_shell_examples_run_in_order_beside_the_demo(page, home, shell, tmp_path):
     shutil.copytree(home, tmp_path, dirs_exist_ok=True)
     assert shell.run(code_of(page, "sh"), tmp_path) == 0

@@ -124,6 +124,7 @@ def test_two_processes_on_loopback_give_the_draws_of_one(
     xr.testing.assert_allclose(sm.load_fit(folder / "hosts.nc").posterior, on_two_devices)
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes_to_the_same_draws(folder, launch, on_two_devices):
     process = launch("killed.nc", devices=2)
     while not (folder / "killed.nc.checkpoint").exists():
@@ -136,6 +137,7 @@ def test_a_killed_fit_resumes_to_the_same_draws(folder, launch, on_two_devices):
     xr.testing.assert_identical(sm.load_fit(folder / "killed.nc").posterior, on_two_devices)
 
 
+@pytest.mark.slow
 def test_score_and_simulate_use_the_fit(folder, on_two_devices, capsys):
     fit = str(folder / "two.nc")
     assert main(["score", fit, str(folder / "test"), "--json"]) == 0

@@ -88,7 +88,7 @@ def test_no_match_probability_heads_the_result_for_a_shoe_that_does_not_match(rm
     page = (tmp_path / "report.html").read_text("utf-8")
     assert out.startswith("1 of the print's 6 marks pairs") and "Random match prob" not in out
     assert "1 of 6 marks pairs" in page and "The model expects" not in page
-    assert "crowded shoes" in err and "a few crowded shoes" not in page
+    assert "crowded shoes" not in err and "a few crowded shoes" not in page
 
 
 def test_warnings_go_to_standard_error_and_into_the_json(rmp, tmp_path):

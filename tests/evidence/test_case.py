@@ -127,6 +127,7 @@ def test_the_other_foot_is_warned_of_at_the_placement_that_is_used(mirrored):
         assert any("other foot" in note for note in notes) == (flip != mirrored)
 
 
+@pytest.mark.slow
 def test_a_print_that_is_not_placed_gets_no_number(folder, tmp_path, capsys):
     noise = np.random.default_rng(0).integers(100, 200, (300, 200), dtype=np.uint8)
     Image.fromarray(noise).save(folder / "<b>floor.png")

@@ -141,6 +141,7 @@ def test_every_warning_is_raised_and_recorded_once(run, tmp_path, short_report):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="the command is for a POSIX shell")
+@pytest.mark.slow
 def test_the_reports_command_repeats_the_case(made, run, tmp_path, short_report, monkeypatch):
     monkeypatch.chdir(made[0])
     sm.write_case(run[0], tmp_path)

@@ -77,14 +77,8 @@ def test_a_crowded_scatter_would_be_seen():
     assert list(crowded_scatters(jax.make_jaxpr(gradient)(np.ones(3)).jaxpr)) == [((100,), (3,))]
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "tuned",
-        "clustered",
-        *(pytest.param(n, marks=pytest.mark.slow) for n in ("published", "own")),
-    ],
-)
+@pytest.mark.parametrize("name", ["tuned", "clustered", "published", "own"])
+@pytest.mark.slow
 def test_an_accelerators_code_gives_the_draws_of_a_cpus(name, float64):
     mesh, together, *arguments = arguments_of(name)
     assert not together

@@ -74,12 +74,14 @@ def test_a_default_fit_converges_to_the_posterior(fit):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_float32_gives_the_same_posterior():
     fit = MODEL.fit(SHOES, precision="float32", progress=False)
     assert fit.posterior["q"].dtype == np.float32
     assert_is_the_posterior(fit)
 
 
+@pytest.mark.slow
 def test_many_chains_are_short_and_reach_the_same_posterior(fit, tmp_path):
     many = MODEL.fit(SHOES, chains=32, progress=False)
     assert many.convergence.converged and "nested R-hat" in many.convergence.verdict
@@ -262,6 +264,7 @@ def test_prior_draws_follow_the_prior_and_warn_when_used():
         sm.simulate(prior, CONTACTS[0], count=2)
 
 
+@pytest.mark.slow
 def test_an_edited_prior_is_the_one_that_is_fitted_and_stops_a_checkpoint(tmp_path):
     centre = [0.0]
 

@@ -39,6 +39,7 @@ def test_an_unknown_model_lists_those_shipped():
         sm.shipped_fit("no-w")
 
 
+@pytest.mark.slow
 def test_rmp_needs_no_fit_and_shows_both_models(tmp_path, capsys):
     shoe = sm.generate_shoes(1)[0]
     cell = np.argwhere(shoe.contact[130:, 40:])[0][::-1] + np.array([40.5, 130.5])

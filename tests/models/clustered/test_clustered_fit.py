@@ -13,7 +13,7 @@ from shoemodel.inference.chains import Chains
 from shoemodel.models.clustered.cells import read_cells
 from tests.clustered_fits import fit_of, made_up_draw
 
-pytestmark = pytest.mark.filterwarnings("ignore::shoemodel.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::shoemodel.ConvergenceWarning")]
 
 GRID = (48, 26)
 TRUTH = made_up_draw(

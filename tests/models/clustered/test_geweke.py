@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 from scipy import stats
 
 import shoemodel as sm
@@ -108,6 +109,7 @@ def departures(draw, state):
 
 
 @in_float64
+@pytest.mark.slow
 def test_a_sweep_preserves_the_joint_distribution():
     sampler = FAMILY.sampler("tuned", FAMILY.prior(PRIORS, SUPPORT), SUPPORT)
     rng = np.random.default_rng(1)

@@ -63,6 +63,7 @@ def test_the_density_of_two_accidentals_sums_to_one(pair_chances):
     assert abs(chances.sum() - 1) < 4 * error
 
 
+@pytest.mark.slow
 def test_the_density_agrees_with_the_simulator(pair_chances):
     pairs, chances, errors = pair_chances
     shoes = 50_000

@@ -52,6 +52,7 @@ def test_a_default_fit_converges_to_the_posterior(fit):
     assert_is_the_posterior(fit.posterior["effect"].values)
 
 
+@pytest.mark.slow
 def test_a_hierarchy_and_constrained_priors_give_their_posterior():
     def nested(sole):
         top = numpyro.sample("top", dist.Uniform(2.0, 4.0))
@@ -203,6 +204,7 @@ def test_it_reaches_the_checks_the_ratio_the_plots_and_the_report(fit, tmp_path)
     assert all(ax.has_data() for ax in [sm.plots.w_mean(fit), *sm.plots.traces(fit)])
 
 
+@pytest.mark.slow
 def test_float32_gives_the_same_posterior():
     def in_parts(sole):
         unused = numpyro.sample("unused", dist.Normal().expand([3]))

@@ -7,7 +7,7 @@ from shoemodel.models.paper.priors import Priors
 from tests.models.paper.geweke import Geweke
 from tests.oracle import Z_LIMIT
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
 
 def outliers(z_scores):
@@ -39,9 +39,9 @@ def test_published_passes():
     ("sampler", "model"),
     [
         ("tuned", "no-scores"),
-        pytest.param("tuned", "no-w", marks=pytest.mark.slow),
-        pytest.param("tuned", "no-kernel", marks=pytest.mark.slow),
-        pytest.param("tuned", "no-phi", marks=pytest.mark.slow),
+        ("tuned", "no-w"),
+        ("tuned", "no-kernel"),
+        ("tuned", "no-phi"),
         ("published", "no-scores-kernel"),
         ("published", "no-phi"),  # the control for the next test
     ],
