@@ -97,7 +97,7 @@ def write_fit_file(path: PathLike, specification: dict[str, Any], fields: dict[s
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
     content = tree.to_netcdf(engine="h5netcdf")  # in memory: HDF5 crashes on a full disk
     try:
-        with atomic_file(path) as temporary:
+        with content, atomic_file(path) as temporary:  # a view left open upsets Python 3.13
             temporary.write_bytes(content)
     except OSError as error:
         if error.errno is None:
