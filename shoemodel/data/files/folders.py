@@ -73,12 +73,12 @@ def atomic_files(folder: Path, names: Sequence[str]) -> Iterator[Path]:
     try:
         new.mkdir(parents=True)
         yield new
-        written = sorted(path.relative_to(new) for path in new.rglob("*") if path.is_file())
-        for path in written:
+        written = {path.relative_to(new) for path in new.rglob("*") if path.is_file()}
+        for path in sorted(written):
             check_writable(folder / path)
             with (new / path).open("rb+") as file:
                 os.fsync(file.fileno())
-        own = list(dict.fromkeys([*map(Path, names), *written]))
+        own = list(dict.fromkeys([*map(Path, names), *sorted(written)]))
         moves = [(folder / path, old / path) for path in own if os.path.lexists(folder / path)]
         moves += [(new / path, folder / path) for path in own[::-1] if path in written]
         _move_all(moves)
